@@ -96,7 +96,7 @@ class Plyvel(Engine):
             self.path,
             create_if_missing=True,
             write_buffer_size=MEMTABLE,
-            lru_cache_size=CACHE,
+            lru_cache_size=self.options.get("cache_size", CACHE),
             bloom_filter_bits=FILTER_BITS,
         )
         self.put, self.get, self.delete, self.scan = db.put, db.get, db.delete, db.iterator
@@ -125,7 +125,7 @@ class Rocksdict(Engine):
 
         self.library = rocksdict
         table = rocksdict.BlockBasedOptions()
-        table.set_block_cache(rocksdict.Cache(CACHE))
+        table.set_block_cache(rocksdict.Cache(self.options.get("cache_size", CACHE)))
         table.set_bloom_filter(FILTER_BITS, False)
         options = rocksdict.Options(raw_mode=True)
         options.set_write_buffer_size(MEMTABLE)

@@ -25,6 +25,7 @@ ROWS = {
     "synced": Row("synced `put` from eight threads"),
     "warm": Row("warm `get` beside a thread of pure Python"),
     "cold": Row("cold `get` beside a thread of pure Python"),
+    "uncached": Row("the same, with data several times the cache"),
 }
 
 
@@ -52,6 +53,10 @@ def run(make_engine, scale):
     yield "cold", _beside_python(engine.get, wanted)
     call_each(engine.get, keys)
     yield "warm", _beside_python(engine.get, wanted)
+    engine.options["cache_size"] = 20 * count
+    engine.reopen()
+    call_each(engine.get, keys[: count // 10])
+    yield "uncached", _beside_python(engine.get, wanted)
     engine.close()
 
 

@@ -19,6 +19,7 @@ cdef struct Handle:
     uint32_t checksum
     uint16_t count
     uint8_t spills          # its last key has more versions in the next block
+    uint8_t was_read        # since the table was opened
 
 # A block in memory: this header, a hash table of its keys, the entries' offsets, the entries.
 cdef struct Block:

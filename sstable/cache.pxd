@@ -13,10 +13,11 @@ cdef class Slab:
 @cython.final
 cdef class BlockCache:
     cdef readonly size_t capacity, size, hits, misses
-    cdef list slabs
-    cdef Slab filling, passing
-    cdef size_t slab_size, slow_reads, slow_streak
-    cdef Block* allocate(self, size_t size) except NULL
+    cdef list slabs, on_loan
+    cdef Slab filling
+    cdef size_t slab_size
+    cdef Block* allocate(self, size_t size, bint to_keep) except NULL
+    cdef Slab lend_slab(self, size_t size)
     cdef Slab take_slab(self, size_t size, size_t needed)
-    cdef void admit(self, Block* block, Block** home) noexcept
+    cdef bint admit(self, Block* block, Block** home) noexcept
     cdef void forget(self, Block* block) noexcept

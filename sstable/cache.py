@@ -12,7 +12,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 import cython
-from cython import NULL, cast, p_void, pointer, size_t
+from cython import NULL, bint, cast, p_void, pointer, size_t
 from cython.cimports.cpython.ref import Py_REFCNT
 from cython.cimports.libc.string import memmove
 from cython.cimports.sstable.block import Block
@@ -22,6 +22,8 @@ if TYPE_CHECKING:
     from sstable.memory import Region
 
 FIRST_SLAB = cython.declare(size_t, 16 << 10)
+MAX_LOANS = cython.declare(cython.Py_ssize_t, 32)
+MAX_LOANED_BYTES = cython.declare(size_t, 8 << 20)
 
 
 @cython.no_gc
@@ -63,18 +65,16 @@ class BlockCache:
         self.size: size_t = 0
         self.hits: size_t = 0
         self.misses: size_t = 0
-        self.slow_streak: size_t = 0  # misses in a row that were slow to serve
-        self.slow_reads: size_t = 0  # how many of the next are expected to be
         self.slabs: list[Slab] = []  # oldest first
         self.filling: Slab | None = None
-        self.passing: Slab | None = None  # holds the latest block that was too large to cache
+        self.on_loan: list[Slab] = []  # for one block each that is not cached
         self.slab_size: size_t = min(capacity // 8, HUGE_PAGE)
 
-    def allocate(self, size: size_t) -> pointer[Block]:
+    def allocate(self, size: size_t, to_keep: bint) -> pointer[Block]:
         """Room for a block. Nothing finds it until `admit`."""
         slab = self.filling
-        if size > self.capacity // 8:
-            slab = self.passing = Slab(size)
+        if not to_keep or size > self.capacity // 8:
+            slab = self.lend_slab(size)
         elif size > self.slab_size // 4:
             slab = self.take_slab(size, size)
         elif slab is None or slab.used + size > slab.region.size:
@@ -89,6 +89,21 @@ class BlockCache:
         block.size = size
         block.referenced = False
         return block
+
+    def lend_slab(self, size: size_t) -> Slab:
+        """The same few go round, so they cost no page fault and stay in the processor's cache."""
+        slab: Slab
+        total: size_t = size
+        for slab in self.on_loan:
+            if size <= slab.region.size <= 4 * size and Py_REFCNT(slab) == 2:  # the list, and we
+                slab.used = 0
+                return slab
+            total += slab.region.size
+        if total > MAX_LOANED_BYTES or len(self.on_loan) == MAX_LOANS:
+            self.on_loan = []
+        slab = Slab(size + size // 4)
+        self.on_loan.append(slab)
+        return slab
 
     def take_slab(self, size: size_t, needed: size_t) -> Slab:
         """A slab of about `size` bytes, of which `needed` are free."""
@@ -111,11 +126,13 @@ class BlockCache:
         self.size += size
         return slab
 
-    def admit(self, block: pointer[Block], home: pointer[pointer[Block]]) -> cython.void:
+    def admit(self, block: pointer[Block], home: pointer[pointer[Block]]) -> bint:
+        """False if the block's room was only lent."""
         if cast(Slab, block.slab).cached:
             cast(Slab, block.slab).live += 1
             block.home = home
             home[0] = block
+        return block.home != NULL
 
     def forget(self, block: pointer[Block]) -> cython.void:
         """The block's table is gone. A slab goes with its last block."""

@@ -19,9 +19,6 @@ LEVEL = -1
 _BULK = {"buffer_types", "multi_compress_to_buffer", "multi_decompress_to_buffer"}
 HAS_BULK = _BULK.issubset(zstandard.backend_features)
 
-# A context serves one thread at a time, and costs more to make than a block costs to decompress.
-_idle_decompressors: list[zstandard.ZstdDecompressor] = []
-
 
 def compress_many(data: Any, spans: bytes, threads: int) -> Any:
     """One frame for each span of `data`. A span is an offset and a size, 64 bits each."""
@@ -47,18 +44,12 @@ def decompress_many(data: bytes, spans: bytes, sizes: bytes) -> Any:
 def decompress(frame: Any, size: int) -> bytes | None:
     """The content of a frame, or None if it is not a frame of `size` bytes."""
     try:
-        decompressor = _idle_decompressors.pop()
-    except IndexError:
-        decompressor = zstandard.ZstdDecompressor()
-    try:
         # Checked first because the library allocates whatever the frame claims.
         if zstandard.frame_content_size(frame) == size:
-            return decompressor.decompress(frame)
+            return zstandard.ZstdDecompressor().decompress(frame)
         return None
     except zstandard.ZstdError:
         return None
-    finally:
-        _idle_decompressors.append(decompressor)
 
 
 def _cut(data: Any, spans: bytes) -> Iterator[memoryview]:

@@ -4,6 +4,7 @@ from libc.stdint cimport uint64_t
 from sstable.block cimport Block
 from sstable.cache cimport Slab
 from sstable.entry cimport Entry, Slice
+from sstable.readahead cimport ReadAhead
 from sstable.run cimport Run
 from sstable.table cimport Table
 
@@ -21,10 +22,11 @@ cdef class RunCursor(Cursor):
     cdef Run run
     cdef Table table
     cdef Slab slab
+    cdef ReadAhead ahead
     cdef Block* block
     cdef Py_ssize_t table_number, block_number, position, blocks_crossed
     cdef bint open_table(self, Py_ssize_t number) except -1
-    cdef int open_block(self, Py_ssize_t number) except -1
+    cdef int enter(self, Py_ssize_t number, Block* block) noexcept
     cdef int cross_to(self, Py_ssize_t number) except -1
     cdef int place(self, Slice key, uint64_t seq) except -1
     cdef int place_in_key(self, Entry* entry, uint64_t seq) except -1

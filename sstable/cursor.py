@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import cython
 from cython import NULL, Py_ssize_t, bint, cast, pointer
 from cython.cimports.libc.stdint import uint64_t
-from cython.cimports.sstable.block import BLOCK_SIZE, entry_at, search_block
+from cython.cimports.sstable.block import Block, entry_at, search_block
 from cython.cimports.sstable.entry import (
     NEVER,
     Entry,
@@ -21,8 +21,11 @@ from cython.cimports.sstable.entry import (
 
 if TYPE_CHECKING:
     from sstable.cache import Slab
+    from sstable.readahead import ReadAhead
     from sstable.run import Run
     from sstable.table import Table
+
+LONG_SCAN = cython.declare(Py_ssize_t, 8)  # blocks
 
 
 class Cursor:
@@ -57,6 +60,7 @@ class Cursor:
 class RunCursor(Cursor):
     if TYPE_CHECKING:
         run: Run
+        ahead: ReadAhead
         blocks_crossed: int
 
     def seek(self, key: Slice) -> cython.int:
@@ -133,23 +137,26 @@ class RunCursor(Cursor):
             number += -1 if self.reverse else 1
         return False
 
-    def open_block(self, number: Py_ssize_t) -> cython.int:
-        self.block = self.table.block(number)
-        self.slab = cast(Slab, self.block.slab)
+    def enter(self, number: Py_ssize_t, block: pointer[Block]) -> cython.int:
+        self.block = block
+        self.slab = cast(Slab, block.slab)
         self.block_number = number
         return 0
 
     def cross_to(self, number: Py_ssize_t) -> cython.int:
-        """Open the next block. The further a scan has come, the further it reads ahead."""
+        """Open the next block. A long scan reads ahead, and leaves the cache to other readers."""
         self.blocks_crossed += 1
-        if self.blocks_crossed >= 8 and self.table.cached[number] == NULL:
-            blocks = min(self.blocks_crossed, 256)
-            self.table.read_ahead(number, -1 if self.reverse else 1, blocks * BLOCK_SIZE)
-        return self.open_block(number)
+        if self.blocks_crossed < LONG_SCAN or self.table.cached[number] != NULL:
+            return self.enter(number, self.table.block(number))
+        if self.ahead is None:
+            self.ahead = ReadAhead(self.reverse)
+        stored = self.ahead.stored_block(self.table, number)
+        return self.enter(number, self.table.decode(number, stored, True))
 
     def place(self, key: Slice, seq: uint64_t) -> cython.int:
         """Stand on the table's first entry at or after (key, seq), or just past its block."""
-        self.open_block(min(self.table.index.locate(key, seq), self.table.index.count - 1))
+        number = min(self.table.index.locate(key, seq), self.table.index.count - 1)
+        self.enter(number, self.table.block(number))
         self.position = search_block(self.block, key, seq)
         return 0
 

@@ -88,6 +88,7 @@ class BlockIndex:
             handle.expanded_size = expanded
             handle.count = entries // 2
             handle.spills = entries & 1
+            handle.was_read = False
             handle.last_seq = stamp or last_seq
             handle.max_seq = stamp or max_seq
             offset += stored

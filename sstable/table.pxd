@@ -25,12 +25,10 @@ cdef class Table:
     cdef int load(self) except -1
     cdef bint admits(self, uint64_t key_hash) noexcept
     cdef object fetch(self, size_t first, size_t count, Buffer encoded)
+    cdef int verify(self, size_t number, Slice stored) except -1
     cdef int expand(self, size_t number, Slice encoded, Block* block) except -1 nogil
     cdef int reject(self, size_t number) except -1 nogil
     cdef Block* block(self, size_t number) except NULL
     cdef Block* read_block(self, size_t number) except NULL
-    cdef int read_ahead(self, size_t number, int step, size_t size) except -1
-    cdef Block* cache_block(self, size_t number, Slice encoded) except NULL
+    cdef Block* decode(self, size_t number, Slice stored, bint in_passing) except NULL
     cdef Entry* find(self, Slice key, uint64_t key_hash, uint64_t seq) except? NULL
-
-cdef double seconds() noexcept

@@ -7,9 +7,7 @@ from typing import TYPE_CHECKING, Any
 import cython
 from cython import NULL, bint, cast, p_uchar, pointer, size_t, sizeof
 from cython.cimports.libc.stdint import uint64_t
-from cython.cimports.posix.time import CLOCK_MONOTONIC, clock_gettime, timespec
 from cython.cimports.sstable.block import (
-    BLOCK_SIZE,
     Block,
     entry_at,
     expand_block,
@@ -33,7 +31,7 @@ from cython.cimports.sstable.entry import (
 )
 from cython.cimports.sstable.filter import filter_bits, filter_word
 
-from sstable.compression import decompress, decompress_many
+from sstable.compression import decompress_many
 from sstable.format import FOOTER, FOOTER_SIZE, MAGIC, VERSION, Summary
 
 if TYPE_CHECKING:
@@ -41,17 +39,13 @@ if TYPE_CHECKING:
     from sstable.file import TableFile
     from sstable.index import BlockIndex
     from sstable.memory import Buffer, Region, checksum, contents
+    from sstable.unpack import unpack
 else:
     from cython.cimports.sstable.memory import checksum, contents
+    from cython.cimports.sstable.unpack import unpack
 
-SLOW_READ = cython.declare(cython.double, 0.002)
-WIDE_READ = cython.declare(size_t, 2 << 20)
-
-
-def seconds() -> cython.double:
-    now = cython.declare(timespec)
-    clock_gettime(CLOCK_MONOTONIC, cython.address(now))
-    return now.tv_sec + now.tv_nsec * 1e-9
+# Caching a block this large pushes out many others, and spares its next reader little.
+LARGE_BLOCK = cython.declare(size_t, 64 << 10)
 
 
 @cython.no_gc
@@ -115,7 +109,7 @@ class Table:
         return load_word(self.filter + 8 * filter_word(key_hash, self.filter_size)) & bits == bits
 
     def fetch(self, first: size_t, count: size_t, encoded: Buffer) -> Any:
-        """Read, check and decompress blocks.
+        """Read, check and decompress blocks in bulk, for a thread that may wait for the GIL.
 
         Fills `encoded` with a Slice for each, valid for as long as the result is kept.
         """
@@ -130,27 +124,29 @@ class Table:
         for i in range(count):
             offset: uint64_t = handles[i].offset - start
             blocks[i] = slice_at(slice_of(data).data + offset, handles[i].stored_size)
-            if checksum(blocks[i]) != handles[i].checksum:
-                raise self.file.damaged(handles[i].offset, "the block's checksum is wrong")
-            if count > 1 and handles[i].stored_size < handles[i].encoded_size:
+            self.verify(first + i, blocks[i])
+            if handles[i].stored_size < handles[i].encoded_size:
                 span = cast(pointer[uint64_t], spans.extend(16))
                 span[0] = offset
                 span[1] = handles[i].stored_size
                 cast(pointer[uint64_t], sizes.extend(8))[0] = handles[i].encoded_size
-        if spans.size:
-            plain = decompress_many(data, spans.copy(), sizes.copy())
-        elif count == 1 and size < handles[0].encoded_size:
-            plain = decompress(data, handles[0].encoded_size)
-        else:
+        if not spans.size:
             return data
+        plain = decompress_many(data, spans.copy(), sizes.copy())
         if plain is None:
             raise self.file.damaged(start, "a block does not decompress")
         frame: size_t = 0
         for i in range(count):
             if handles[i].stored_size < handles[i].encoded_size:
-                blocks[i] = contents(plain[frame] if spans.size else plain)
+                blocks[i] = contents(plain[frame])
                 frame += 1
         return plain if frame == count else (plain, data)
+
+    def verify(self, number: size_t, stored: Slice) -> cython.int:
+        handle = self.index.handles + number
+        if checksum(stored) != handle.checksum:
+            raise self.file.damaged(handle.offset, "the block's checksum is wrong")
+        return 0
 
     def expand(self, number: size_t, encoded: Slice, block: pointer[Block]) -> cython.int:
         if (
@@ -179,55 +175,34 @@ class Table:
         return block
 
     def read_block(self, number: size_t) -> pointer[Block]:
-        cache = self.cache
-        cache.misses += 1
-        if cache.slow_reads and cache.size + 3 * WIDE_READ <= cache.capacity:
-            cache.slow_reads -= 1
-            self.read_ahead(number - number % (WIDE_READ // BLOCK_SIZE), 1, 2 * WIDE_READ)
-        if self.cached[number] != NULL:
-            return self.cached[number]
-        encoded: Buffer = Buffer()
-        started = seconds()
-        _owner = self.fetch(number, 1, encoded)
-        # zstd lets go of the GIL. If another thread makes us wait for it, make each wait count.
-        if (
-            seconds() - started > SLOW_READ
-            and self.index.handles[number].encoded_size < WIDE_READ // 16
-        ):
-            cache.slow_reads = min(2 * cache.slow_streak, 16)
-            cache.slow_streak += 1
-        else:
-            cache.slow_streak = 0
-        return self.cache_block(number, cast(pointer[Slice], encoded.data)[0])
+        handle = self.index.handles + number
+        stored = self.file.read(handle.offset, handle.stored_size)
+        block = self.decode(number, slice_of(stored), handle.expanded_size > LARGE_BLOCK)
+        if block.home == NULL:
+            hash_block(block)
+        return block
 
-    def read_ahead(self, number: size_t, step: cython.int, size: size_t) -> cython.int:
-        """Cache about `size` bytes of blocks in one read, from `number` on in either direction."""
-        size = min(size, self.cache.capacity // 16)
-        count: size_t = 0
-        at: size_t = number
-        while at < self.index.count and self.index.handles[at].expanded_size <= size:
-            size -= self.index.handles[at].expanded_size
-            count += 1
-            at += step
-        if count < 2:
-            return 0
-        first: size_t = number if step > 0 else number + 1 - count
-        encoded: Buffer = Buffer()
-        try:
-            _owner = self.fetch(first, count, encoded)
-            for at in range(count):
-                self.cache_block(first + at, cast(pointer[Slice], encoded.data)[at])
-        except Exception:  # it is raised again if the block at fault is ever needed
-            return 0
-        return 0
+    def decode(self, number: size_t, stored: Slice, in_passing: bint) -> pointer[Block]:
+        """A block from its bytes in the file. It has its hash table only if it is cached.
 
-    def cache_block(self, number: size_t, encoded: Slice) -> pointer[Block]:
-        if self.cached[number] != NULL:  # another thread may have read it meanwhile
+        One that is read `in_passing` is not cached until it is read again.
+        """
+        handle = self.index.handles + number
+        self.cache.misses += 1
+        self.verify(number, stored)
+        encoded = stored
+        if stored.size < handle.encoded_size:
+            plain = unpack(stored, handle.encoded_size)
+            if plain is None:
+                raise self.file.damaged(handle.offset, "a block does not decompress")
+            encoded = slice_of(plain)
+        if self.cached[number] != NULL:  # another thread has read it meanwhile
             return self.cached[number]
-        block = self.cache.allocate(footprint(self.index.handles + number))
+        block = self.cache.allocate(footprint(handle), handle.was_read or not in_passing)
+        handle.was_read = True
         self.expand(number, encoded, block)
-        hash_block(block)
-        self.cache.admit(block, self.cached + number)
+        if self.cache.admit(block, self.cached + number):
+            hash_block(block)
         return block
 
     def find(self, key: Slice, key_hash: uint64_t, seq: uint64_t) -> pointer[Entry]:

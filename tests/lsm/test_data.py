@@ -147,13 +147,6 @@ def test_every_one_of_many_versions_is_found(db, stage):
             assert list(past.values()) == [v for _, v in past.scan(reverse=True)] == expected
 
 
-def test_a_warm_read_is_a_cache_hit(db):
-    db[b"k"] = b"v"
-    db.flush()
-    assert db[b"k"] == db[b"k"] == b"v"
-    assert (db.stats().cache_misses, db.stats().cache_hits) == (1, 1)
-
-
 def test_a_load_grows_a_deep_tree_of_bounded_level_0(open_db):
     db, generator = open_db(**TINY), random.Random(1)
     for _ in range(2500):

@@ -1,0 +1,53 @@
+"""Decompresses one block for a reader, and keeps the GIL if the block is small.
+
+Every call in `zstandard` lets go of the GIL, which beside a busy thread turns two microseconds
+into a switch interval. But the package also ships zstd as a shared library, for its cffi backend,
+and small blocks go straight to that. Where a build lacks it, they go the way of large ones.
+"""
+
+from __future__ import annotations
+
+import os
+from importlib.util import find_spec
+from typing import Any
+
+import cython
+from cython import NULL, cast, p_void, size_t
+from cython.cimports.cpython.bytes import PyBytes_FromStringAndSize
+from cython.cimports.posix.dlfcn import RTLD_LAZY, RTLD_LOCAL, dlopen, dlsym
+from cython.cimports.sstable.entry import Slice, slice_of, to_bytes
+from cython.cimports.sstable.unpack import CreateContext, Decompress
+
+from sstable.compression import decompress
+
+SMALL_BLOCK = cython.declare(size_t, 256 << 10)
+
+_decompress = cython.declare(Decompress, NULL)
+_context = cython.declare(p_void, NULL)  # one is enough, under the GIL
+
+
+def _link() -> Any:
+    global _decompress, _context
+    spec = find_spec("zstandard._cffi")
+    if spec is None or spec.origin is None:
+        return False
+    path: bytes = os.fsencode(spec.origin)
+    library = dlopen(path, RTLD_LAZY | RTLD_LOCAL)
+    if library != NULL:
+        create = cast(CreateContext, dlsym(library, b"ZSTD_createDCtx"))
+        _decompress = cast(Decompress, dlsym(library, b"ZSTD_decompressDCtx"))
+        if create != NULL and _decompress != NULL:
+            _context = create()
+    return _context != NULL
+
+
+KEEPS_GIL = _link()
+
+
+def unpack(frame: Slice, size: size_t) -> bytes:
+    """The content of a frame, or None if it is not a frame of `size` bytes."""
+    if size > SMALL_BLOCK or _context == NULL:
+        return cast(bytes, decompress(to_bytes(frame), size))
+    content: bytes = PyBytes_FromStringAndSize(NULL, size)
+    made: size_t = _decompress(_context, slice_of(content).data, size, frame.data, frame.size)
+    return content if made == size else cast(bytes, None)
