@@ -75,6 +75,8 @@ class Admission:
                 left = self._limit - max(memtable.size, segment.size)
                 segment.reserve(record_size, min(left, ALLOWANCE) if left > 0 else 0)
                 core.allowance = max(1, min(left, ALLOWANCE))
+                if memtable.size >= ALLOWANCE:
+                    upkeep.expect_writes()
         if upkeep.failed:  # since we looked: the next commit must not miss it
             core.allowance = min(core.allowance, 1)
 

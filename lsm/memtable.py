@@ -32,6 +32,7 @@ from cython.cimports.sstable.entry import (
     value_of,
 )
 from cython.cimports.sstable.memory import HUGE_PAGE
+from cython.cimports.wal.segment import prefault
 
 if TYPE_CHECKING:
     from sstable.memory import Buffer, Region
@@ -68,6 +69,14 @@ class Memtable:
 
     def fits(self, needed: size_t) -> bool:
         return self.used + needed <= self.arena.size
+
+    def fault_in(self, ahead: size_t) -> None:
+        """Have the kernel supply the next `ahead` bytes of the arena. Writes may go on."""
+        start: size_t = self.used - self.used % HUGE_PAGE
+        stop: size_t = min(self.used + ahead, self.arena.size)
+        if self.arena.mapping != NULL:
+            with cython.nogil:
+                prefault(self.arena.data + start, stop - start)
 
     def reserve(self, count: size_t) -> cython.int:
         """Prepare for `count` new keys, so that inserting them cannot fail."""

@@ -9,6 +9,7 @@ import logging
 import threading
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -22,6 +23,7 @@ from lsm.worker import Worker
 log = logging.getLogger("lsm")
 
 IDLE_EPOCHS = 2  # without a commit
+PAGES_LEAD = 4 << 20  # bytes: enough for a writer while the pager waits for the GIL
 
 
 class Upkeep:
@@ -42,7 +44,8 @@ class Upkeep:
         self._merger = Worker("lsm-merge", partial(self._guarded, self._merge))
         tick = partial(self._guarded, self._tick, even_if_failed=True)
         self._ticker = Worker("lsm-epoch", reaper.sweep, tick, store.options.epoch)
-        self.workers = self._flusher, self._merger, self._ticker
+        self._pager = Worker("lsm-pages", self._supply_pages)
+        self.workers = self._flusher, self._merger, self._ticker, self._pager
 
     def start(self) -> None:
         if self._background:
@@ -73,6 +76,20 @@ class Upkeep:
             (self._flusher if self._compactor.oldest_frozen() else self._merger).wake()
         elif not owned(self._compactor.flush_lock):
             self._flush()
+
+    def expect_writes(self) -> None:
+        """Have the pages that the next commits will fill made ready on another core."""
+        if self._background:
+            self._pager.wake()
+
+    def _supply_pages(self) -> None:
+        memtable, segment = self._core.memtable, self._core.segment
+        if memtable is not None and segment is not None:
+            left = self._store.options.memtable_size - max(memtable.size, segment.size)
+            lead = max(0, min(PAGES_LEAD, memtable.size, left))
+            memtable.fault_in(2 * lead)
+            with suppress(Exception):  # the writer meets the fault itself, and reports it
+                segment.reserve(lead, lead)
 
     def follow_up(self) -> None:
         """`catch_up`, for a call that has done its own work and must not seem to have failed."""

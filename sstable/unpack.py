@@ -44,10 +44,10 @@ def _link() -> Any:
 KEEPS_GIL = _link()
 
 
-def unpack(frame: Slice, size: size_t) -> bytes:
+def unpack(frame: Slice, size: size_t) -> bytes | None:
     """The content of a frame, or None if it is not a frame of `size` bytes."""
     if size > SMALL_BLOCK or _context == NULL:
-        return cast(bytes, decompress(to_bytes(frame), size))
+        return decompress(to_bytes(frame), size)
     content: bytes = PyBytes_FromStringAndSize(NULL, size)
     made: size_t = _decompress(_context, slice_of(content).data, size, frame.data, frame.size)
-    return content if made == size else cast(bytes, None)
+    return content if made == size else None

@@ -18,6 +18,8 @@ from wal.frame import salt
 if TYPE_CHECKING:
     from wal.segment import Segment
 
+PATIENCE = 0.1  # seconds: the thread ahead in the queue may be stuck in a signal handler
+
 
 class Log:
     """`files` creates, opens, reserves, writes, rewrites and syncs the segments' files."""
@@ -29,8 +31,8 @@ class Log:
         self.segments: list[Segment] = []
         self.adopted: set[int] = set()
         self.io_lock = threading.RLock()  # keeps a segment open while it is being synced
-        self.round: Any = None  # a lock, held while its round of syncing lasts
-        self.leader = 0
+        self.queue: list[Any] = []  # a lock for each thread that waits in `sync`
+        self.leader: object = 0  # the thread that is syncing for all
         self.rounds_begun: size_t = 0
         self.rounds_done: size_t = 0
         self.syncs: size_t = 0
@@ -60,26 +62,44 @@ class Log:
     def sync(self) -> None:
         """Return once all that is appended so far is on the device.
 
-        Any round that begins after this call will do, so threads that arrive during one round
-        share the next.
+        Any round that begins after this call will do. Callers queue, and each wakes the next as it
+        leaves. So all that a round has served can commit again before the next round begins, and
+        they do not all fight for the GIL at once.
         """
         wanted: size_t = self.rounds_begun + 1
         thread = threading.get_ident()
-        while self.rounds_done < wanted:
-            running = self.round
-            if running is not None and self.leader != thread:
-                with running:
-                    continue
-            mine = threading.Lock()
-            with mine:
-                self.round, self.leader = mine, thread
-                self.rounds_begun += 1
-                number: size_t = self.rounds_begun
-                try:
-                    self.sync_segments()
-                    self.rounds_done = max(self.rounds_done, number)
-                finally:
-                    self.round = running
+        try:
+            self.wait_turn(thread)
+            while self.rounds_done < wanted:
+                if self.leader in (0, thread):
+                    self.lead_round(thread)
+                else:
+                    self.wait_turn(thread)
+        finally:
+            if self.queue and not self.leader and self.queue[0].locked():
+                self.queue[0].release()
+
+    def wait_turn(self, thread: object) -> cython.int:
+        turn = threading.Lock()
+        turn.acquire()
+        if self.leader != thread and (self.leader or self.queue):
+            self.queue.append(turn)
+            try:
+                turn.acquire(timeout=PATIENCE)
+            finally:
+                self.queue.remove(turn)
+        return 0
+
+    def lead_round(self, thread: object) -> cython.int:
+        interrupted, self.leader = self.leader, thread  # a signal handler may sync too
+        self.rounds_begun += 1
+        number: size_t = self.rounds_begun
+        try:
+            self.sync_segments()
+            self.rounds_done = max(self.rounds_done, number)
+        finally:
+            self.leader = interrupted
+        return 0
 
     def sync_segments(self) -> cython.int:
         segment: Segment
@@ -111,4 +131,4 @@ class Log:
     def abandon(self) -> None:
         """Close every descriptor without waiting for anyone: for the child of a fork."""
         while self.segments:
-            self.segments.pop().close()
+            self.segments.pop().abandon()

@@ -12,7 +12,7 @@ cdef extern from *:
     #define prefault(start, size) 0
     #endif
     """
-    int prefault(void* start, size_t size) nogil
+    int prefault(void* start, size_t size) noexcept nogil
 
 @cython.final
 cdef class Segment:
@@ -20,12 +20,14 @@ cdef class Segment:
     cdef readonly int fd
     cdef readonly size_t size, reserved
     cdef readonly bint busy, ended
-    cdef object files, write_at
+    cdef object files, write_at, grower
     cdef Window window
     cdef unsigned char* mapping
-    cdef size_t capacity, last_record, synced, mapped_bytes, faulted
+    cdef size_t capacity, last_record, synced, mapped_bytes, faulted, users
     cdef uint32_t salt
-    cdef bint named
+    cdef bint named, closing
+    cdef int grow(self, size_t needed) except -1
+    cdef void fault_in(self, size_t stop) noexcept
     cdef bint has_room(self, size_t size) noexcept
     cdef int append(self, Frame* frame, size_t size, bint to_sync) except -1
     cdef int put_frame(self, Frame* frame, size_t size, bint direct) except -1

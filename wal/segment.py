@@ -12,6 +12,8 @@ from __future__ import annotations
 
 import errno
 import os
+import threading
+import time
 from typing import TYPE_CHECKING, Any
 
 import cython
@@ -81,6 +83,9 @@ class Segment:
         self.named = False  # its directory entry is on the device
         self.ended = False
         self.busy = False  # a wrapped `write_at` may let other threads run
+        self.users: size_t = 0  # threads in `reserve`
+        self.grower = 0  # the one that is reserving blocks
+        self.closing = False
 
     def start(self) -> None:
         start: bytes = header()
@@ -98,25 +103,53 @@ class Segment:
         return self.size + size + 3 * sizeof(Frame) <= self.capacity
 
     def reserve(self, size: size_t, ahead: size_t) -> None:
-        """Make room for a record of `size` bytes, and prepare for `ahead` bytes more."""
-        needed: size_t = self.size + size + 3 * sizeof(Frame)
-        if needed > self.reserved:
-            # Steps grow with the file, so that a small store stays small.
-            step: size_t = min(max(self.reserved, FIRST_STEP), LARGEST_STEP)
-            wanted: size_t = min(needed + step, self.capacity)
-            try:
-                self.files.reserve(self.fd, self.reserved, wanted - self.reserved)
-            except OSError as error:
-                if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-                    raise
-                wanted = needed
-                self.files.reserve(self.fd, self.reserved, wanted - self.reserved)
-            self.reserved = wanted
-        # Faults are cheaper in bulk, but dirty pages that a sync must then write.
-        if self.mapped_bytes >= 4 * PAGES:
-            start: size_t = max(self.size, self.faulted) // PAGES * PAGES
-            self.faulted = max(start, min(self.size + ahead, self.reserved))
-            prefault(self.mapping + start, self.faulted - start)
+        """Make room for a record of `size` bytes, and prepare for `ahead` bytes more.
+
+        Any thread may call this, beside appends. While another is making room it may make none.
+        """
+        self.users += 1
+        try:
+            needed: size_t = min(self.size + size + 3 * sizeof(Frame), self.capacity)
+            if needed > self.reserved and not self.ended:
+                self.grow(needed)
+            # Faults are cheaper in bulk, but dirty pages that a sync must then write.
+            if self.mapped_bytes >= 4 * PAGES and not self.ended:
+                self.fault_in(min(self.size + ahead, self.reserved))
+        finally:
+            self.users -= 1
+            if self.closing:
+                self.close()
+
+    def grow(self, needed: size_t) -> cython.int:
+        # One at a time: where the C library reserves by writing zeros, two could zero a record.
+        thread = threading.get_ident()
+        grower = self.grower
+        if grower not in (0, thread):
+            time.sleep(0.0002)
+            return 0
+        start: size_t = self.reserved
+        # Steps grow with the file, so that a small store stays small.
+        wanted: size_t = min(needed + min(max(start, FIRST_STEP), LARGEST_STEP), self.capacity)
+        self.grower = thread
+        try:
+            self.files.reserve(self.fd, start, wanted - start)
+        except OSError as error:
+            if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+                raise
+            wanted = needed
+            self.files.reserve(self.fd, start, wanted - start)
+        finally:
+            self.grower = grower
+        self.reserved = max(self.reserved, wanted)
+        return 0
+
+    def fault_in(self, stop: size_t) -> cython.void:
+        start: size_t = max(self.size, self.faulted)
+        if start < stop:
+            start -= start % PAGES
+            self.faulted = stop
+            with cython.nogil:
+                prefault(self.mapping + start, stop - start)
 
     def has_room(self, size: size_t) -> bint:
         """Whether a record fits, with a witness and the last frame after it."""
@@ -173,12 +206,20 @@ class Segment:
         self.ended = True
         return 0
 
+    def abandon(self) -> None:
+        """Close in the child of a fork, where the other threads are gone."""
+        self.users = 0
+        self.close()
+
     def close(self) -> None:
+        """A thread that is still in `reserve` finishes this as it leaves."""
+        self.ended = self.closing = True
+        if self.users:
+            return
         mapping = self.mapping
         fd = self.fd
         self.mapping = NULL
         self.reserved = 0
-        self.ended = True
         self.fd = -1
         if mapping != NULL:
             with cython.nogil:

@@ -1,8 +1,11 @@
 """The log, through a store: records are opaque to it, but only the store can append them."""
 
+import errno
+import os
 import shutil
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -98,3 +101,74 @@ def test_threads_share_syncs(open_db, monkeypatch):
         thread.join()
     assert len(db) == 160
     assert 20 <= db.stats().syncs <= 80
+
+
+def test_a_sync_returns_only_after_a_round_that_covers_its_commit(open_db, monkeypatch):
+    covered, core = [0], None
+
+    class Watched(fs.FileSystem):
+        def sync(self, fd):
+            seq = core.seq if core else 0
+            time.sleep(0.0005)
+            covered[0] = max(covered[0], seq)
+
+    monkeypatch.setattr(fs, "system", Watched())
+    db = open_db(sync=True)
+    core = db._store.core
+
+    def write(name):
+        return all(db.put(name + key(n), b"v") <= covered[0] for n in range(100))
+
+    with ThreadPoolExecutor(8) as pool:
+        assert all(pool.map(write, map(key, range(8))))
+
+
+class SlowPager(fs.FileSystem):
+    """Holds the pager in its first reservation until it is told to go on."""
+
+    def __init__(self):
+        self.entered, self.go_on, self.left = (threading.Event() for _ in range(3))
+
+    def reserves_blocks(self, path):
+        return True
+
+    def reserve(self, fd, offset, size):
+        if threading.current_thread().name == "lsm-pages" and not self.entered.is_set():
+            inode = os.fstat(fd).st_ino
+            self.entered.set()
+            self.go_on.wait(60)
+            try:
+                self.same_file = os.fstat(fd).st_ino == inode
+            finally:
+                self.left.set()
+        os.ftruncate(fd, max(os.fstat(fd).st_size, offset + size))
+
+
+def test_a_segment_stays_open_for_the_pager_and_no_longer(open_db, monkeypatch):
+    monkeypatch.setattr(fs, "system", system := SlowPager())
+    db = open_db(background=True, memtable_size=8 << 20)
+    db.put(b"k", bytes(1 << 20))
+    segment = db._store.core.segment
+    db._backend.upkeep.expect_writes()
+    db.put(b"k", bytes(1 << 14))
+    assert system.entered.wait(60)
+    db.flush()
+    system.go_on.set()
+    assert system.left.wait(60) and system.same_file
+    db.close()
+    assert segment.fd == -1
+
+
+def test_a_pager_that_cannot_reserve_fails_no_write(open_db, monkeypatch):
+    class NoRoomAhead(fs.FileSystem):
+        def reserve(self, fd, offset, size):
+            if threading.current_thread().name == "lsm-pages":
+                raise OSError(errno.EIO, "no")
+            super().reserve(fd, offset, size)
+
+    monkeypatch.setattr(fs, "system", NoRoomAhead())
+    pairs = {key(n): key(n) * 100 for n in range(20_000)}
+    with open_db(background=True) as db:
+        for pair in pairs.items():
+            db.put(*pair)
+    assert dict(open_db().items()) == pairs
