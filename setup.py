@@ -26,7 +26,8 @@ if __name__ == "__main__":
                     ".".join(source.with_suffix("").parts),
                     [str(source)],
                     extra_compile_args=[
-                        "-O2",
+                        "-O3",
+                        "-fno-plt",  # one jump less in each call to the interpreter
                         "-g0",
                         "-fno-strict-aliasing",
                         "-Wno-unused-function",

@@ -34,4 +34,4 @@ cdef class MemtableCursor(Cursor):
     cdef KeyOrder order
     cdef Place place
     cdef size_t order_count
-    cdef int settle(self) except -1
+    cdef int settle(self, bint arrived) except -1

@@ -15,7 +15,7 @@ from cython.cimports.libc.string import memcpy, memmove
 from cython.cimports.lsm.memtable import version_at
 from cython.cimports.lsm.order import LEAF_SIZE, Leaf, Place
 from cython.cimports.lsm.sorting import Item
-from cython.cimports.sstable.entry import Slice, compare, key_of, prefetch
+from cython.cimports.sstable.entry import Slice, compare, key_of, prefetch, prefetch_span
 
 if TYPE_CHECKING:
     from lsm.memtable import Memtable
@@ -25,6 +25,8 @@ if TYPE_CHECKING:
 else:
     from cython.cimports.lsm.sorting import sorted_items
     from cython.cimports.sstable.memory import Region
+
+LOOKAHEAD = cython.declare(Py_ssize_t, 5)  # keys
 
 
 class KeyOrder:
@@ -135,21 +137,23 @@ class MemtableCursor(Cursor):
         self.order_count = self.order.count
         self.place = self.order.lower_bound(self.memtable, key)
         self.place.slot -= self.reverse
-        return self.settle()
+        return self.settle(True)
 
     def advance(self) -> cython.int:
         if self.order_count != self.order.count:  # another scan has moved the keys about
             self.order_count = self.order.count
             self.place = self.order.lower_bound(self.memtable, key_of(self.entry))
         self.place.slot += -1 if self.reverse else 1
-        return self.settle()
+        return self.settle(False)
 
     def skip_older(self, seq: uint64_t, bound: Slice, overwritten: bint) -> cython.int:
         if self.memtable.last_seq < seq or (self.memtable.first_seq <= seq and not overwritten):
             self.seek(bound)
         return 0
 
-    def settle(self) -> cython.int:
+    def settle(self, arrived: bint) -> cython.int:
+        """`arrived` says that the cursor did not come from a neighbouring key of this leaf."""
+        ahead: Py_ssize_t
         step: Py_ssize_t = -1 if self.reverse else 1
         leaf = self.order.leaf(self.place.leaf)
         while True:
@@ -160,10 +164,13 @@ class MemtableCursor(Cursor):
                     return 0
                 leaf = self.order.leaf(self.place.leaf)
                 self.place.slot = leaf.count - 1 if self.reverse else 0
-            if 0 <= self.place.slot + 2 * step < leaf.count:
-                coming = version_at(self.memtable, leaf.refs[self.place.slot + 2 * step])
-                prefetch(coming)
-                prefetch(cast(p_uchar, coming) + 64)
+                arrived = True
+            # In key order, versions lie all over the arena.
+            for ahead in range(1 if arrived else LOOKAHEAD, LOOKAHEAD + 1):
+                if 0 <= self.place.slot + ahead * step < leaf.count:
+                    coming = version_at(self.memtable, leaf.refs[self.place.slot + ahead * step])
+                    prefetch_span(coming, 192)
+            arrived = False
             first = version_at(self.memtable, leaf.refs[self.place.slot])
             self.entry = self.memtable.visible(first, self.seq)
             if self.entry != NULL or compare(key_of(address(first.entry)), self.limit) * step > 0:

@@ -18,27 +18,28 @@ cdef class TreeScan:
     cdef View view
     cdef Pin pin
     cdef Lens lens
-    cdef object owner, pair, spare_pair
+    cdef object owner
     cdef bytes start, stop
     cdef list cursors
     cdef Shape shape
     cdef Slice limit
     cdef int direction
     cdef size_t prefix_size, live, dead, dead_reported
-    cdef bint started, busy, closing, broken, has_ranges
+    cdef bint plain, started, busy, closing, broken, has_ranges
     cdef Stretch stretch
     cdef Tombstone cover
     cdef bint stretch_known
-    cdef Cursor top(self)
+    cdef inline Entry* entry_of(self, Py_ssize_t at) noexcept
     cdef int open_cursors(self) except -1
     cdef int add_cursor(self, Cursor cursor) except -1
     cdef int reorder(self, Py_ssize_t at) except -1
-    cdef int leave_key(self) except -1
+    cdef inline int leave_key(self) except -1
+    cdef int leave_shared_key(self) except -1
     cdef uint64_t floor_at(self, Slice key) except? 0
     cdef int jump(self) except -1
-    cdef Entry* next_entry(self) except? NULL
-    cdef object next_item(self)
-    cdef object make_pair(self, bytes key, object value)
+    cdef inline Entry* next_entry(self) except? NULL
+    cdef inline object next_item(self)
+    cdef object decode(self, Slice stored_key, object value)
     cdef int report_dead(self, Slice reached) except -1
     cdef void release(self) noexcept
 

@@ -8,13 +8,9 @@ import cython
 from cython import NULL, Py_ssize_t, address, bint, cast, pointer, size_t
 from cython.cimports.cpython.exc import PyErr_CheckSignals
 from cython.cimports.cpython.list import PyList_GET_ITEM, PyList_GET_SIZE
-from cython.cimports.cpython.object import PyObject
-from cython.cimports.cpython.ref import Py_INCREF, Py_XDECREF
-from cython.cimports.cpython.tuple import PyTuple_GET_ITEM, PyTuple_SET_ITEM
-from cython.cimports.cpython.version import PY_VERSION_HEX
 from cython.cimports.libc.stdint import uint64_t
 from cython.cimports.lsm.ranges import Stretch
-from cython.cimports.lsm.scan import ITEMS, KEYS, Shape
+from cython.cimports.lsm.scan import ITEMS, KEYS, VALUES, Shape
 from cython.cimports.sstable.entry import (
     DELETE,
     PUT,
@@ -36,6 +32,7 @@ if TYPE_CHECKING:
     from lsm.core import Core
     from lsm.memtable import Memtable
     from lsm.order import MemtableCursor
+    from lsm.pairs import make_pair
     from lsm.partition import Lens
     from lsm.pins import Pin
     from lsm.ranges import Tombstone
@@ -45,6 +42,7 @@ if TYPE_CHECKING:
 else:
     from cython.cimports.lsm.memtable import Memtable
     from cython.cimports.lsm.order import MemtableCursor
+    from cython.cimports.lsm.pairs import make_pair
     from cython.cimports.sstable.cursor import RunCursor
     from cython.cimports.sstable.run import Run
 
@@ -70,6 +68,7 @@ def open_scan(
     scan.view = core.open_view()
     scan.core, scan.pin, scan.lens, scan.owner = core, pin, lens, owner
     scan.start, scan.stop, scan.shape = start, stop, shape
+    scan.plain = shape == ITEMS and lens.decode_key is None and lens.decode_value is None
     scan.limit = slice_of(start if reverse else stop)
     scan.direction = -1 if reverse else 1
     scan.prefix_size = len(lens.partition.prefix)
@@ -88,8 +87,6 @@ class TreeScan:
         pin: Pin
         lens: Lens
         owner: object
-        pair: Any
-        spare_pair: Any
         start: bytes
         stop: bytes
         limit: Slice
@@ -97,6 +94,7 @@ class TreeScan:
         shape: Shape
         prefix_size: int
         cursors: list[Cursor]  # by current key, and newest first among equals
+        plain: bool  # yields pairs of bytes
         busy: bool
         has_ranges: bool
         stretch: Stretch  # around the current key
@@ -150,7 +148,7 @@ class TreeScan:
         self.pin = cast(Pin, None)
         self.cursors = cast(list, None)
         self.view = cast(View, None)
-        self.owner = self.pair = self.spare_pair = None
+        self.owner = None
 
     def next_item(self) -> Any:
         while True:
@@ -172,35 +170,17 @@ class TreeScan:
         self.live += 1
         if self.dead >= MANY_DEAD + 2 * self.dead_reported:
             self.report_dead(key_of(entry))
-        if self.shape != KEYS and self.lens.decode_value is not None:
-            value = self.lens.decode_value(value)
-        if self.shape != KEYS and self.shape != ITEMS:
+        if self.plain:
+            return make_pair(to_bytes(after(key_of(entry), self.prefix_size)), cast(bytes, value))
+        return self.decode(key_of(entry), value)
+
+    def decode(self, stored_key: Slice, value: Any) -> Any:
+        if self.shape != KEYS:
+            value = self.lens.value_out(value)
+        if self.shape == VALUES:
             return value
-        key = to_bytes(after(key_of(entry), self.prefix_size))
-        if self.shape == ITEMS and self.lens.decode_key is self.lens.decode_value is None:
-            return self.make_pair(key, value)
-        decoded = key if self.lens.decode_key is None else self.lens.decode_key(key)
-        return decoded if self.shape == KEYS else (decoded, value)
-
-    def make_pair(self, key: bytes, value: Any) -> Any:
-        """Refills a tuple that the caller has let go of, as `dict.items()` does.
-
-        There are two because a loop variable still holds the latest. Since 3.14 a tuple caches
-        its hash, and cannot be refilled.
-        """
-        self.pair, self.spare_pair = self.spare_pair, self.pair
-        pair = cast(pointer[PyObject], self.pair)
-        if self.pair is None or pair.ob_refcnt != 1 or PY_VERSION_HEX >= 0x030E0000:
-            self.pair = key, value
-            return self.pair
-        old_key, old_value = PyTuple_GET_ITEM(self.pair, 0), PyTuple_GET_ITEM(self.pair, 1)
-        Py_INCREF(key)
-        Py_INCREF(value)
-        PyTuple_SET_ITEM(self.pair, 0, key)
-        PyTuple_SET_ITEM(self.pair, 1, value)
-        Py_XDECREF(old_key)
-        Py_XDECREF(old_value)
-        return self.pair
+        key = self.lens.key_out(to_bytes(after(stored_key, self.prefix_size)))
+        return key if self.shape == KEYS else (key, value)
 
     def next_entry(self) -> pointer[Entry]:
         """The newest version of the next key that is not deleted. Its cursor stays on it."""
@@ -209,7 +189,7 @@ class TreeScan:
         else:
             self.open_cursors()
         while PyList_GET_SIZE(self.cursors):
-            entry = cast(Cursor, PyList_GET_ITEM(self.cursors, 0)).entry
+            entry = self.entry_of(0)
             order = compare(key_of(entry), self.limit)
             if order >= 0 if self.direction > 0 else order < 0:
                 break
@@ -226,8 +206,8 @@ class TreeScan:
             self.report_dead(self.limit)
         return NULL
 
-    def top(self) -> Cursor:
-        return cast(Cursor, PyList_GET_ITEM(self.cursors, 0))
+    def entry_of(self, at: Py_ssize_t) -> pointer[Entry]:
+        return cast(Cursor, PyList_GET_ITEM(self.cursors, at)).entry
 
     def open_cursors(self) -> cython.int:
         self.started = True
@@ -258,12 +238,12 @@ class TreeScan:
 
     def reorder(self, at: Py_ssize_t) -> cython.int:
         """Put a cursor that has moved on in its place."""
-        entry = cast(Cursor, PyList_GET_ITEM(self.cursors, at)).entry
+        entry = self.entry_of(at)
         if entry == NULL:
             del self.cursors[at]
             return 0
         while at + 1 < PyList_GET_SIZE(self.cursors):
-            other = cast(Cursor, PyList_GET_ITEM(self.cursors, at + 1)).entry
+            other = self.entry_of(at + 1)
             order = compare(key_of(entry), key_of(other)) * self.direction
             if order < 0 or (order == 0 and entry.seq > other.seq):
                 break
@@ -272,17 +252,20 @@ class TreeScan:
         return 0
 
     def leave_key(self) -> cython.int:
-        cursor: Cursor = cast(Cursor, PyList_GET_ITEM(self.cursors, 0))
-        while PyList_GET_SIZE(self.cursors) > 1:
-            older: Cursor = cast(Cursor, PyList_GET_ITEM(self.cursors, 1))
-            if not equal(key_of(older.entry), key_of(cursor.entry)):
-                break
-            older.advance()
+        if PyList_GET_SIZE(self.cursors) > 1:
+            return self.leave_shared_key()
+        cast(Cursor, PyList_GET_ITEM(self.cursors, 0)).advance()
+        return self.reorder(0) if self.entry_of(0) == NULL else 0
+
+    def leave_shared_key(self) -> cython.int:
+        while PyList_GET_SIZE(self.cursors) > 1 and equal(
+            key_of(self.entry_of(0)), key_of(self.entry_of(1))
+        ):
+            cast(Cursor, PyList_GET_ITEM(self.cursors, 1)).advance()
             self.reorder(1)
             self.dead += 1
-        cursor.advance()
-        alone: bint = PyList_GET_SIZE(self.cursors) == 1 and cursor.entry != NULL
-        return 0 if alone else self.reorder(0)
+        cast(Cursor, PyList_GET_ITEM(self.cursors, 0)).advance()
+        return self.reorder(0)
 
     def floor_at(self, key: Slice) -> uint64_t:
         """The versions of `key` below this are hidden by a range delete."""
@@ -296,7 +279,7 @@ class TreeScan:
 
     def jump(self) -> cython.int:
         """Take the first cursor, whose entry is hidden, as far through the stretch as it can go."""
-        cursor = self.top()
+        cursor: Cursor = self.cursors[0]
         key: bytes = to_bytes(key_of(cursor.entry))
         edge = self.stretch.stop if self.direction > 0 else self.stretch.start
         cursor.skip_older(self.cover.seq, edge, self.cover.overwritten)

@@ -5,13 +5,20 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 import cython
-from cython import NULL, address, bint, cast, p_const_void, p_uchar, pointer, size_t, sizeof
+from cython import NULL, address, bint, cast, p_const_void, pointer, size_t, sizeof
 from cython.cimports.libc.stdint import uint32_t, uint64_t
 from cython.cimports.libc.stdlib import qsort
 from cython.cimports.libc.string import memcpy, memset
 from cython.cimports.lsm.memtable import Version, version_at, version_size
 from cython.cimports.lsm.sorting import Item
-from cython.cimports.sstable.entry import compare, head_of, key_of, prefetch, shared_size
+from cython.cimports.sstable.entry import (
+    compare,
+    head_of,
+    key_of,
+    prefetch,
+    prefetch_span,
+    shared_size,
+)
 
 if TYPE_CHECKING:
     from lsm.memtable import Memtable
@@ -111,10 +118,7 @@ class SortedStream(Stream):
             self.version = version_at(self.memtable, self.version.older)
         elif self.position < self.memtable.count:
             items = cast(pointer[Item], self.items.data)
-            coming = cast(p_uchar, items[min(self.position + 8, self.memtable.count - 1)].first)
-            prefetch(coming)
-            prefetch(coming + 64)
-            prefetch(coming + 128)
+            prefetch_span(items[min(self.position + 8, self.memtable.count - 1)].first, 192)
             self.version = version_at(self.memtable, items[self.position].first.newest)
             self.position += 1
         else:

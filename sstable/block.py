@@ -41,6 +41,8 @@ from cython.cimports.sstable.entry import (
     hash_key,
     is_stamped,
     key_of,
+    prefetch,
+    prefetch_span,
 )
 from cython.cimports.sstable.varint import Input, get_bytes, get_varint, put_varint
 
@@ -154,8 +156,13 @@ def search_block(block: pointer[Block], key: Slice, seq: uint64_t) -> size_t:
     low: size_t = 0
     high: size_t = block.count
     entry: pointer[Entry] = NULL
+    i: size_t
+    for i in range(1, 8):  # the entries of the first three steps, in one wait for memory
+        prefetch_span(entry_at(block, high * i // 8), 65)
     while low < high:
         middle: size_t = (low + high) // 2
+        prefetch(entry_at(block, (low + middle) // 2))
+        prefetch(entry_at(block, (middle + high) // 2))
         entry = entry_at(block, middle)
         order = compare(key_of(entry), key)
         if order < 0 or (order == 0 and entry.seq > seq):

@@ -24,9 +24,13 @@ cdef class RunCursor(Cursor):
     cdef Slab slab
     cdef ReadAhead ahead
     cdef Block* block
+    cdef Block* following
+    cdef size_t fetched
+    cdef bint ends_here  # going forward, the limit lies within the table
     cdef Py_ssize_t table_number, block_number, position, blocks_crossed
     cdef bint open_table(self, Py_ssize_t number) except -1
     cdef int enter(self, Py_ssize_t number, Block* block) noexcept
+    cdef inline void fetch_ahead(self) noexcept
     cdef int cross_to(self, Py_ssize_t number) except -1
     cdef int place(self, Slice key, uint64_t seq) except -1
     cdef int place_in_key(self, Entry* entry, uint64_t seq) except -1

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 import cython
-from cython import NULL, Py_ssize_t, bint, cast, pointer
+from cython import NULL, Py_ssize_t, bint, cast, p_uchar, pointer, size_t
 from cython.cimports.libc.stdint import uint64_t
 from cython.cimports.sstable.block import Block, entry_at, search_block
 from cython.cimports.sstable.entry import (
@@ -18,6 +18,7 @@ from cython.cimports.sstable.entry import (
     slice_of,
     to_bytes,
 )
+from cython.cimports.sstable.index import spills
 
 if TYPE_CHECKING:
     from sstable.cache import Slab
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
     from sstable.table import Table
 
 LONG_SCAN = cython.declare(Py_ssize_t, 8)  # blocks
+AHEAD = cython.declare(size_t, 768)  # bytes
 
 
 class Cursor:
@@ -74,7 +76,10 @@ class RunCursor(Cursor):
         if self.reverse:
             self.position -= 1
             return self.settle_backward()
-        return self.settle_forward()
+        self.settle_forward()
+        if self.entry != NULL:
+            self.fetch_ahead()
+        return 0
 
     def advance(self) -> cython.int:
         if self.reverse:
@@ -90,11 +95,11 @@ class RunCursor(Cursor):
             self.entry = entry_at(self.block, self.position)
             if not self.entry.follows:
                 if self.entry.seq <= self.seq:
-                    prefetch(cast(cython.p_uchar, self.entry) + 512)
+                    self.fetch_ahead()
                     return 0
                 return self.settle_forward()
             self.position += 1
-        if self.table.index.handles[self.block_number].spills:
+        if spills(self.table.index, self.block_number):
             self.place_in_key(self.entry, 0)
         return self.settle_forward()
 
@@ -133,6 +138,7 @@ class RunCursor(Cursor):
                 table.load()
                 self.table = table
                 self.table_number = number
+                self.ends_here = compare(slice_of(table.largest), self.limit) >= 0
                 return True
             number += -1 if self.reverse else 1
         return False
@@ -141,7 +147,22 @@ class RunCursor(Cursor):
         self.block = block
         self.slab = cast(Slab, block.slab)
         self.block_number = number
+        last: bint = number + 1 == cast(Py_ssize_t, self.table.index.count)
+        self.following = NULL if last else self.table.cached[number + 1]
+        self.fetched = 0
         return 0
+
+    def fetch_ahead(self) -> cython.void:
+        """Have the processor fetch what comes after the entry, on into the next block."""
+        offset: size_t = cast(p_uchar, self.entry) - cast(p_uchar, self.block)
+        at: size_t = max(self.fetched, offset)
+        while at < offset + AHEAD:
+            if at < self.block.size:
+                prefetch(cast(p_uchar, self.block) + at)
+            elif self.following != NULL:  # it may have been evicted since, which does no harm
+                prefetch(cast(p_uchar, self.following) + at - self.block.size)
+            at += 64
+        self.fetched = at
 
     def cross_to(self, number: Py_ssize_t) -> cython.int:
         """Open the next block. A long scan reads ahead, and leaves the cache to other readers."""
@@ -167,7 +188,7 @@ class RunCursor(Cursor):
 
     def next_block(self) -> bint:
         number: Py_ssize_t = self.block_number + 1
-        if compare(self.table.index.bounds.keys[self.block_number], self.limit) >= 0:
+        if self.ends_here and compare(self.table.index.bounds.keys[number - 1], self.limit) >= 0:
             return False
         if number == cast(Py_ssize_t, self.table.index.count):
             if not self.open_table(self.table_number + 1):
@@ -198,8 +219,7 @@ class RunCursor(Cursor):
                 self.entry = entry
                 break
             self.position += 1
-            handle = self.table.index.handles + self.block_number
-            if self.position == self.block.count and handle.spills:
+            if self.position == self.block.count and spills(self.table.index, self.block_number):
                 self.place_in_key(entry, self.seq)
         return 0
 

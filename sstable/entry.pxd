@@ -53,6 +53,11 @@ cdef inline Slice after(Slice whole, size_t skipped) noexcept nogil:
 cdef inline bytes to_bytes(Slice source):
     return PyBytes_FromStringAndSize(<char*>source.data, source.size)
 
+cdef inline void prefetch_span(void* start, size_t size) noexcept nogil:
+    cdef size_t at
+    for at in range(0, size, 64):
+        prefetch(<unsigned char*>start + at)
+
 cdef inline uint64_t load_word(unsigned char* at) noexcept nogil:
     cdef uint64_t word
     memcpy(&word, at, 8)

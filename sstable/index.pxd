@@ -12,8 +12,14 @@ cdef class BlockIndex:
     cdef Handle* handles
     cdef KeyIndex bounds
     cdef size_t count
+    cdef bint has_spills
     cdef bint parse(self, Slice records, size_t count, uint64_t data_size, uint64_t stamp) except -1
     cdef size_t locate(self, Slice key, uint64_t seq) noexcept nogil
     cdef bint fits(self, size_t number, Block* block) noexcept nogil
 
 cdef int append_record(Buffer out, Handle* handle, Slice bound) except -1
+
+
+cdef inline bint spills(BlockIndex index, size_t number) noexcept nogil:
+    """In most tables no block does, which spares a cache miss on the handle."""
+    return index.has_spills and index.handles[number].spills

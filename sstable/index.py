@@ -22,6 +22,7 @@ from cython.cimports.sstable.block import (
     entry_at,
 )
 from cython.cimports.sstable.entry import MAX_KEY, MAX_VALUE, Slice, compare, equal, key_of
+from cython.cimports.sstable.index import spills
 from cython.cimports.sstable.varint import MAX_VARINT, Input, get_bytes, get_varint, put_varint
 
 if TYPE_CHECKING:
@@ -50,6 +51,7 @@ class BlockIndex:
         self.handle_memory = Buffer()
         self.bound_memory = Buffer()
         self.bounds = KeyIndex()
+        self.has_spills = False
 
     def parse(self, records: Slice, count: size_t, data_size: uint64_t, stamp: uint64_t) -> bint:
         """Return False unless `records` describe `count` ordered blocks of `data_size` bytes."""
@@ -88,6 +90,7 @@ class BlockIndex:
             handle.expanded_size = expanded
             handle.count = entries // 2
             handle.spills = entries & 1
+            self.has_spills |= handle.spills
             handle.was_read = False
             handle.last_seq = stamp or last_seq
             handle.max_seq = stamp or max_seq
@@ -100,7 +103,7 @@ class BlockIndex:
     def locate(self, key: Slice, seq: uint64_t) -> size_t:
         """The first block that may hold version `seq` of `key`, or anything after it."""
         low = self.bounds.lower_bound(key)
-        if low == self.count or not self.handles[low].spills:
+        if low == self.count or not spills(self, low):
             return low
         high: size_t = self.count - 1
         while low < high:

@@ -21,6 +21,7 @@ cdef class Table:
     cdef Block** cached
     cdef unsigned char* filter
     cdef size_t filter_size
+    cdef bint hopeful
     cdef object __weakref__
     cdef int load(self) except -1
     cdef bint admits(self, uint64_t key_hash) noexcept

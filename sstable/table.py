@@ -5,9 +5,10 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 import cython
-from cython import NULL, bint, cast, p_uchar, pointer, size_t, sizeof
+from cython import NULL, bint, cast, pointer, size_t, sizeof
 from cython.cimports.libc.stdint import uint64_t
 from cython.cimports.sstable.block import (
+    BLOCK_SIZE,
     Block,
     entry_at,
     expand_block,
@@ -25,6 +26,7 @@ from cython.cimports.sstable.entry import (
     key_of,
     load_word,
     prefetch,
+    prefetch_span,
     slice_at,
     slice_of,
     to_bytes,
@@ -61,6 +63,7 @@ class Table:
         self.min_seq = summary.min_seq
         self.max_seq = summary.max_seq
         self.stamp = summary.stamp
+        self.hopeful = False
         self.cached: pointer[pointer[Block]] = NULL  # a pointer for each block, once loaded
 
     def __dealloc__(self) -> None:
@@ -166,9 +169,7 @@ class Table:
         block = self.cached[number]
         if block == NULL:
             return self.read_block(number)
-        line: size_t
-        for line in range(1, 6):  # its hash table and offsets, while its header is on the way
-            prefetch(cast(p_uchar, block) + 64 * line)
+        prefetch_span(block, 384)  # its hash table and offsets, along with its header
         if not block.referenced:
             block.referenced = True
         self.cache.hits += 1
@@ -189,6 +190,7 @@ class Table:
         """
         handle = self.index.handles + number
         self.cache.misses += 1
+        prefetch(self.index.bounds.keys[number].data)  # for `expand` to check against
         self.verify(number, stored)
         encoded = stored
         if stored.size < handle.encoded_size:
@@ -200,6 +202,7 @@ class Table:
             return self.cached[number]
         block = self.cache.allocate(footprint(handle), handle.was_read or not in_passing)
         handle.was_read = True
+        prefetch_span(block, min(block.size, 2 * BLOCK_SIZE))  # or each store would miss in turn
         self.expand(number, encoded, block)
         if self.cache.admit(block, self.cached + number):
             hash_block(block)
@@ -209,13 +212,17 @@ class Table:
         """The newest version of `key` at or below `seq`, valid as long as its block."""
         if self.cached == NULL:
             self.load()
-        if not self.admits(key_hash):
+        # While lookups here succeed, search the index as the filter's word is on its way.
+        if self.hopeful:
+            prefetch(self.filter + 8 * filter_word(key_hash, self.filter_size))
+        elif not self.admits(key_hash):
             return NULL
         if seq >= self.max_seq:
             number = self.index.bounds.lower_bound(key)
         else:
             number = self.index.locate(key, seq)
-        if number == self.index.count:
+        self.hopeful = number < self.index.count and self.admits(key_hash)
+        if not self.hopeful:
             return NULL
         block = self.block(number)
         entry = probe_block(block, key, key_hash)

@@ -2,6 +2,7 @@ import array
 import mmap
 import random
 import threading
+from collections import deque
 
 import pytest
 
@@ -218,3 +219,15 @@ def test_a_background_merge_gives_way_to_a_compaction_of_its_range(open_db):
         assert db.stats().levels[0].runs == 5
     db.flush()
     assert (db.stats().levels[0].runs, db[b"a"]) == (0, key(4))
+
+
+@pytest.mark.parametrize("kept", [1, 2, 3, 63, 64, 65, 200])
+def test_a_pair_that_the_caller_keeps_never_changes(db, kept):
+    pairs = [(key(n), key(-n)) for n in range(500)]
+    db.update(pairs)
+    window, seen = deque(maxlen=kept), set()
+    for n, pair in enumerate(db.scan()):
+        window.append(pair)
+        assert list(window) == pairs[max(0, n + 1 - kept) : n + 1]
+        seen.add(hash(pair))
+    assert seen == set(map(hash, pairs))

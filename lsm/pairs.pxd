@@ -1,0 +1,1 @@
+cdef tuple make_pair(bytes key, bytes value)
