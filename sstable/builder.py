@@ -190,8 +190,9 @@ class TableBuilder:
         words = cast(pointer[uint64_t], memset(memory.extend(8 * count), 0, 8 * count))
         hashes = cast(pointer[uint64_t], self.hashes.data)
         i: size_t
-        for i in range(self.keys):
-            words[filter_word(hashes[i], count)] |= filter_bits(hashes[i])
+        with cython.nogil:  # milliseconds for a full table, which a writer would feel
+            for i in range(self.keys):
+                words[filter_word(hashes[i], count)] |= filter_bits(hashes[i])
         return out.append(words, 8 * count)
 
     def finish(self) -> Summary:
