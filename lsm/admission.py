@@ -66,8 +66,7 @@ class Admission:
             self._slow_down()
         with upkeep.gate:
             core.check_writable()
-            if self._installer.in_doubt:
-                self._installer.settle()
+            self._installer.settle()
             if core.memtable is None and len(core.view.memtables) < MAX_MEMTABLES:
                 self._activate(record_size, arena_size)
             memtable, segment = core.memtable, core.segment

@@ -42,6 +42,7 @@ class Installer:
         # The disk may have a manifest that memory does not: an install failed, or was interrupted,
         # near its end. The next install takes it back.
         self.in_doubt = False
+        self._routine = False  # an install is under way that commits need not wait for
 
     def next_number(self) -> int:
         return next(self._numbers)
@@ -60,7 +61,7 @@ class Installer:
         `publish` makes `changes` in memory, once they are durable.
         """
         core = self._store.core
-        with self._turn():
+        with self._turn(ingested is not None):
             old = self._store.manifest
             manifest = self._next_manifest(old, edit, flushed, ingested is not None, changes)
             number = self.next_number()
@@ -83,20 +84,23 @@ class Installer:
         core.log.retire(manifest.first_log)
 
     def settle(self) -> None:
-        with self.lock:
-            if self.in_doubt:
-                self.install()
+        """Take back a manifest that a failed install may have left."""
+        if self.in_doubt and not self._routine:
+            with self.lock:
+                if self.in_doubt:
+                    self.install()
 
     @contextmanager
-    def _turn(self) -> Iterator[None]:
+    def _turn(self, takes_seq: bool) -> Iterator[None]:
         with self.lock:
             if self._installing:
                 raise RuntimeError("a signal handler or finalizer re-entered the store's upkeep")
             try:
                 self._installing = True
+                self._routine = not (self.in_doubt or takes_seq)
                 yield
             finally:
-                self._installing = False
+                self._routine = self._installing = False
 
     def _next_manifest(
         self,

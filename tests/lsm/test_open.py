@@ -8,6 +8,7 @@ from datetime import timedelta
 import pytest
 
 import lsm
+from lsm import fs
 from lsm.conflicts import Watch
 from lsm.manifest import frame
 from lsm.pins import Pin, Pins
@@ -184,6 +185,7 @@ def test_close_while_other_threads_work(open_db, attempt):
 def test_exit_without_close_with_a_scan_open(path, open_db):
     program = f"""
 import lsm
+from lsm import fs
 db = lsm.open({str(path)!r}, memtable_size=4096)
 for n in range(2000):
     db[b"%d" % n] = b"v" * 50
@@ -219,3 +221,25 @@ def test_a_store_in_a_reference_cycle_is_collected_safely(path, open_db):
 @pytest.mark.parametrize("kind", [Table, Slab, BlockCache, BlockIndex, Pin, Pins, Watch])
 def test_the_collector_cannot_clear_what_a_destructor_needs(kind):
     assert not kind.__flags__ & 1 << 14  # Py_TPFLAGS_HAVE_GC
+
+
+def test_a_writer_does_not_wait_for_a_flush_s_manifest(open_db, monkeypatch):
+    syncing, written = threading.Event(), threading.Event()
+
+    class SlowDirectory(fs.FileSystem):
+        def rename(self, old, new):
+            super().rename(old, new)
+            if threading.current_thread().name == "flusher":
+                syncing.set()
+                self.overtaken = written.wait(20)
+
+    monkeypatch.setattr(fs, "system", system := SlowDirectory())
+    db = open_db(background=True, epoch=1000)
+    db[b"first"] = b"1"
+    flusher = threading.Thread(target=db.flush, name="flusher")
+    flusher.start()
+    assert syncing.wait(60)
+    db[b"second"] = b"2"
+    written.set()
+    flusher.join()
+    assert system.overtaken
