@@ -8,7 +8,7 @@ import sys
 from functools import cache
 from typing import Any
 
-from sstable.file import read_at
+from sstable.file import read_at, start_writing
 from wal.segment import write_at
 
 # Where `posix_fallocate` really sets blocks aside, so that writing to a mapping cannot fail.
@@ -18,6 +18,7 @@ _RESERVING = {"ext4", "xfs", "tmpfs"}
 class FileSystem:
     read_at = staticmethod(read_at)
     write_at = staticmethod(write_at)  # for the log: keeps the GIL
+    start_writing = staticmethod(start_writing)
 
     def create(self, path: str) -> int:
         return os.open(path, os.O_RDWR | os.O_CREAT | os.O_TRUNC, 0o666)

@@ -125,6 +125,8 @@ class RunWriter:
 
     def _write(self, data: Any) -> None:
         size = self.directory.write_all(self._fd, data, self._offset)
+        if self._durable:
+            self.directory.system.start_writing(self._fd, self._offset, size)
         self._offset += size
         self._on_write(size)
 

@@ -4,6 +4,7 @@ from libc.stdint cimport uint64_t
 cdef extern from *:
     """
     #include <errno.h>
+    #include <fcntl.h>
     #include <sys/uio.h>
     static inline ssize_t pread_if_cached(int fd, void *out, size_t size, off_t offset) {
     #ifdef RWF_NOWAIT
@@ -13,7 +14,13 @@ cdef extern from *:
     #endif
         return pread(fd, out, size, offset);  /* this file system cannot tell */
     }
+    #ifdef SYNC_FILE_RANGE_WRITE
+    #define write_behind(fd, offset, size) sync_file_range(fd, offset, size, SYNC_FILE_RANGE_WRITE)
+    #else
+    #define write_behind(fd, offset, size) 0
+    #endif
     """
+    int write_behind(int fd, uint64_t offset, uint64_t size) noexcept nogil
     ssize_t pread_if_cached(int fd, void* out, size_t size, long long offset) nogil
 
 @cython.final

@@ -1,4 +1,4 @@
-"""Reading a table's file, with a bound on the descriptors that the process spends on tables."""
+"""A table's file, with a bound on the descriptors that the process spends on tables."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from cython import NULL, size_t
 from cython.cimports.cpython.bytes import PyBytes_AS_STRING, PyBytes_FromStringAndSize
 from cython.cimports.libc.stdint import uint64_t
 from cython.cimports.posix.unistd import close
-from cython.cimports.sstable.file import pread_if_cached
+from cython.cimports.sstable.file import pread_if_cached, write_behind
 
 from sstable.format import DamagedTableError
 
@@ -33,6 +33,15 @@ def read_at(fd: cython.int, size: size_t, offset: uint64_t) -> bytes:
         if pread_if_cached(fd, PyBytes_AS_STRING(data), size, offset) == len(data):
             return data
     return os.pread(fd, size, offset)
+
+
+def start_writing(fd: cython.int, offset: uint64_t, size: uint64_t) -> None:
+    """Send pages towards the device, so that the table's sync is short and stalls no one else.
+
+    It promises nothing, and leaves any failure for that sync to report.
+    """
+    with cython.nogil:
+        write_behind(fd, offset, size)
 
 
 class PlainFiles:
