@@ -1,0 +1,62 @@
+"""Stores that released formats wrote must open, whole, for ever.
+
+To add one, run `python -m tests.formats.test_released tests/formats/formatN`. Never rewrite one.
+"""
+
+import random
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+
+import pytest
+
+import lsm
+from tests.helpers import key
+
+ARCHIVES = sorted(Path(__file__).parent.glob("format*.zip"))
+NOISE = random.Random(1).randbytes(5000)  # stays raw
+LOADED = {key(n): b"value %d " % n * 5 for n in range(1000)}
+
+
+def write_sample(db):
+    db.ingest(LOADED)
+    db.create_snapshot("loaded")
+    for place in (b"table", b"log"):
+        db[place] = NOISE
+        db.put(place + b" expiring", b"soon", ttl=100)
+        db.append(place + b" appended", b"a")
+        db.append(place + b" appended", b"b")
+        db.keyspace(place.decode(), keys="tuple", values="json")[("a", -1, 0.5)] = {"b": [1]}
+        first = 100 * len(place)
+        del db[key(first)]
+        db.delete_range(key(first + 10), key(first + 20))
+        db.flush() if place == b"table" else db.sync()
+
+
+@pytest.mark.parametrize("archive", ARCHIVES, ids=lambda path: path.stem)
+def test_a_released_store_opens_whole(archive, path, open_db):
+    shutil.unpack_archive(archive, path)
+    deleted = {key(first + n) for first in (300, 500) for n in (0, *range(10, 20))}
+    lasting = {name: value for name, value in LOADED.items() if name not in deleted}
+    lasting |= {b"table": NOISE, b"log": NOISE, b"table appended": b"ab", b"log appended": b"ab"}
+    expiring = {b"table expiring": b"soon", b"log expiring": b"soon"}
+    for now, read_only in ((1050, True), (1050, False), (1200, False)):
+        with open_db(clock=lambda now=now: now, read_only=read_only) as db:
+            expected = lasting | expiring if now < 1100 else lasting
+            assert dict(db.scan()) == expected
+            assert db.get_many(expected) == list(expected.values())
+            assert dict(db.open_snapshot("loaded").scan()) == LOADED
+            for name in ("table", "log"):
+                assert dict(db.keyspace(name)) == {("a", -1, 0.5): {"b": [1]}}
+            db.verify()
+            if not read_only:
+                db.compact()
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as root, lsm.open(root, clock=lambda: 1000) as sample:
+        # A named snapshot records where it was made.
+        write_sample.__code__ = write_sample.__code__.replace(co_filename="sample.py")
+        write_sample(sample)
+        shutil.make_archive(sys.argv[1], "zip", root)  # while open, so that it has a log
