@@ -9,11 +9,14 @@ import statistics
 import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 from bench.engines import ENGINES
+from bench.tools import Row, stolen_seconds
 
 SUITES = ["core", "ycsb", "shapes", "threads", "features", "large", "bulk", "compaction"]
+STOLEN = {"stolen": Row("processor time that the host withheld", None, "%")}
 
 
 def main():
@@ -36,7 +39,8 @@ def main():
         runs = [{e: in_child(name, e, arguments) for e in engines} for _ in range(arguments.runs)]
         results = {engine: medians([run[engine] for run in runs]) for engine in engines}
         (arguments.out / f"{name}.json").write_text(json.dumps(runs, indent=1))
-        print(f"\n{name}: median of {arguments.runs}\n\n{table(suite.ROWS, results)}", flush=True)
+        print(f"\n{name}: median of {arguments.runs}\n")
+        print(table(suite.ROWS | STOLEN, results), flush=True)
         if engines == suite.ENGINES:
             from bench.charts import CHARTS
 
@@ -59,7 +63,10 @@ def in_child(suite, engine, arguments):
     os.sync()  # so that no engine pays for the one before it
     options = ["--child", engine, "--scale", str(arguments.scale), "--out", str(arguments.out)]
     command = [sys.executable, "-m", "bench", suite, *options]
-    return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
+    started, stolen = time.monotonic(), stolen_seconds()
+    figures = json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
+    share = (stolen_seconds() - stolen) / (time.monotonic() - started) / os.cpu_count()
+    return figures | {"stolen": 100 * share}
 
 
 def medians(runs):

@@ -1,6 +1,7 @@
 """Seeded data, clocks and meters for the suites."""
 
 import gc
+import os
 import random
 import threading
 import time
@@ -72,6 +73,11 @@ def exhaust(iterator):
 def check(get, keys, expected):
     for key in keys[:: max(1, len(keys) // 20_000)]:
         assert get(key) == expected.get(key), f"wrong value for {key!r}"
+
+
+def stolen_seconds():
+    """How long a virtual machine's cores have waited for their host."""
+    return int(Path("/proc/stat").read_text().split()[8]) / os.sysconf("SC_CLK_TCK")
 
 
 def anonymous_mib():
