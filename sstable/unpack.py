@@ -2,7 +2,7 @@
 
 Every call in `zstandard` lets go of the GIL, which beside a busy thread turns two microseconds
 into a switch interval. But the package also ships zstd as a shared library, for its cffi backend,
-and small blocks go straight to that. Where a build lacks it, they go the way of large ones.
+and small blocks go straight to that. Where that cannot be used, they go the way of large ones.
 """
 
 from __future__ import annotations
@@ -14,9 +14,9 @@ from typing import Any
 import cython
 from cython import NULL, cast, p_void, size_t
 from cython.cimports.cpython.bytes import PyBytes_FromStringAndSize
-from cython.cimports.posix.dlfcn import RTLD_LAZY, RTLD_LOCAL, dlopen, dlsym
+from cython.cimports.posix.dlfcn import RTLD_LOCAL, RTLD_NOW, dlopen, dlsym
 from cython.cimports.sstable.entry import Slice, slice_of, to_bytes
-from cython.cimports.sstable.unpack import CreateContext, Decompress
+from cython.cimports.sstable.unpack import RTLD_DEFAULT, CreateContext, Decompress
 
 from sstable.compression import decompress
 
@@ -31,8 +31,11 @@ def _link() -> Any:
     spec = find_spec("zstandard._cffi")
     if spec is None or spec.origin is None:
         return False
+    # Another zstd in the process's global scope would take over the library's calls to itself.
+    if dlsym(RTLD_DEFAULT, b"ZSTD_versionNumber") or dlsym(RTLD_DEFAULT, b"ZSTD_createDCtx"):
+        return False
     path: bytes = os.fsencode(spec.origin)
-    library = dlopen(path, RTLD_LAZY | RTLD_LOCAL)
+    library = dlopen(path, RTLD_NOW | RTLD_LOCAL)  # now, before one is loaded later
     if library != NULL:
         create = cast(CreateContext, dlsym(library, b"ZSTD_createDCtx"))
         _decompress = cast(Decompress, dlsym(library, b"ZSTD_decompressDCtx"))

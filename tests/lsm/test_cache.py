@@ -1,7 +1,10 @@
 """What reads leave in the cache, and what they ask of the GIL."""
 
+import shutil
+import subprocess
 import sys
 import threading
+from importlib.util import find_spec
 
 import pytest
 
@@ -84,7 +87,7 @@ def test_a_scan_is_not_stopped_by_a_fault_beyond_its_end(open_db, path, monkeypa
         db[PAIRS[len(seen)][0]]
 
 
-@pytest.mark.skipif(not unpack.KEEPS_GIL, reason="this build of zstandard has no shared library")
+@pytest.mark.skipif(not unpack.KEEPS_GIL, reason="zstd cannot be called directly here")
 def test_reads_of_compressed_blocks_keep_the_gil(open_db):
     db = cold(open_db, cache_size=0)
     assert list(db.scan()) == PAIRS  # the file is open, and in the page cache
@@ -107,3 +110,17 @@ def test_reads_of_compressed_blocks_keep_the_gil(open_db):
         sys.setswitchinterval(interval)
     assert found == scanned == PAIRS
     assert lost < 10  # the kernel may drop a page meanwhile
+
+
+@pytest.mark.skipif(not unpack.KEEPS_GIL, reason="zstd cannot be called directly here")
+def test_another_zstd_in_the_process_is_not_mixed_with_ours(open_db, path, tmp_path):
+    cold(open_db).close()
+    other = shutil.copy(find_spec("zstandard._cffi").origin, tmp_path / "other.so")
+    source = f"""if True:
+        import ctypes
+        ctypes.CDLL({str(other)!r}, ctypes.RTLD_GLOBAL)
+        import lsm, sstable.unpack
+        with lsm.open({str(path)!r}) as db:
+            print(sstable.unpack.KEEPS_GIL, sum(value == key * 12 for key, value in db.scan()))
+    """
+    assert subprocess.check_output([sys.executable, "-c", source]) == b"False 20000\n"

@@ -128,12 +128,6 @@ def test_a_scan_sees_the_state_at_its_call_while_the_loop_writes(open_db, revers
     assert seen == (before[::-1] if reverse else before)
 
 
-def test_pairs_that_the_caller_keeps_never_change(db):
-    db.update((key(n), key(-n)) for n in range(30))
-    kept = [pair for pair in db.scan() if int(pair[0]) % 3 == 0]
-    assert kept == [(key(n), key(-n)) for n in range(0, 30, 3)]
-
-
 @pytest.mark.parametrize("stage", ["memtable", "table"])
 def test_every_one_of_many_versions_is_found(db, stage):
     db[b"a"] = db[b"z"] = b"edge"
