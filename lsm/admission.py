@@ -74,8 +74,9 @@ class Admission:
                 left = self._limit - max(memtable.size, segment.size)
                 segment.reserve(record_size, min(left, ALLOWANCE) if left > 0 else 0)
                 core.allowance = max(1, min(left, ALLOWANCE))
-                if memtable.size >= ALLOWANCE:
-                    upkeep.expect_writes()
+        # Past the gate, since a new thread may run a finalizer that needs it.
+        if memtable and memtable.size >= ALLOWANCE:
+            upkeep.expect_writes()
         if upkeep.failed:  # since we looked: the next commit must not miss it
             core.allowance = min(core.allowance, 1)
 

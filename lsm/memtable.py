@@ -39,7 +39,7 @@ if TYPE_CHECKING:
 
 
 class Memtable:
-    """`capacity` is address space: only what is used takes memory."""
+    """`capacity` is address space: only what is used or faulted in takes memory."""
 
     if TYPE_CHECKING:
         slots: pointer[uint64_t]

@@ -1,4 +1,4 @@
-"""When upkeep happens: the epoch tick, and the threads that flush and merge.
+"""When upkeep happens: the epoch tick, and the threads that flush, merge and supply pages.
 
 With `background=False` there are no threads, and the same work runs inside the caller's calls.
 """
@@ -9,7 +9,6 @@ import logging
 import threading
 import time
 from collections.abc import Callable
-from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -39,6 +38,7 @@ class Upkeep:
         self.failed = False  # background work stops until a write has retried it
         self._epoch_seq = store.core.seq
         self._quiet_epochs = 0
+        self._refused_segment = 0
         self._background = store.options.background
         self._flusher = Worker("lsm-flush", partial(self._guarded, self._flush))
         self._merger = Worker("lsm-merge", partial(self._guarded, self._merge))
@@ -88,8 +88,11 @@ class Upkeep:
             left = self._store.options.memtable_size - max(memtable.size, segment.size)
             lead = max(0, min(PAGES_LEAD, memtable.size, left))
             memtable.fault_in(2 * lead)
-            with suppress(Exception):  # the writer meets the fault itself, and reports it
-                segment.reserve(lead, lead)
+            try:
+                if segment.number != self._refused_segment:
+                    segment.reserve(lead, lead)
+            except Exception:  # the writer will meet it too, and must not wait for us to try again
+                self._refused_segment = segment.number
 
     def follow_up(self) -> None:
         """`catch_up`, for a call that has done its own work and must not seem to have failed."""

@@ -172,3 +172,27 @@ def test_a_pager_that_cannot_reserve_fails_no_write(open_db, monkeypatch):
         for pair in pairs.items():
             db.put(*pair)
     assert dict(open_db().items()) == pairs
+
+
+def test_a_pager_on_a_full_disk_does_not_keep_the_writer_from_its_error(open_db, monkeypatch):
+    refused = []
+
+    class Full(fs.FileSystem):
+        def reserves_blocks(self, path):
+            return True
+
+        def reserve(self, fd, offset, size):
+            if offset + size > 4 << 20 and len(refused) < 100:  # then there is room, not a hang
+                if threading.current_thread().name == "lsm-pages":
+                    refused.append(size)
+                    time.sleep(0.05)
+                raise OSError(errno.ENOSPC, "full")
+            os.ftruncate(fd, max(os.fstat(fd).st_size, offset + size))
+
+    monkeypatch.setattr(fs, "system", Full())
+    db = open_db(background=True, epoch=1000)
+    with pytest.raises(OSError, match="full"):
+        for n in range(5000):
+            db.put(key(n), bytes(1000))
+    assert len(db) == n > 3000
+    assert len(refused) <= 2
