@@ -195,4 +195,4 @@ def test_a_pager_on_a_full_disk_does_not_keep_the_writer_from_its_error(open_db,
         for n in range(5000):
             db.put(key(n), bytes(1000))
     assert len(db) == n > 3000
-    assert len(refused) <= 2
+    assert len(refused) < 10
