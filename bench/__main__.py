@@ -16,6 +16,7 @@ from bench.engines import ENGINES
 from bench.tools import Row, stolen_seconds
 
 SUITES = ["core", "ycsb", "shapes", "threads", "features", "large", "bulk", "compaction"]
+RIVALS = {"plyvel", "rocksdict", "lmdb"}  # that the targets are set against
 STOLEN = {"stolen": Row("processor time that the host withheld", None, "%")}
 
 
@@ -83,7 +84,7 @@ def table(rows, results):
     lines = [["", *results, "best peer / ours", "target"], ["---", *["--:"] * (len(results) + 2)]]
     for name, row in rows.items():
         ours = results.get("snaplsm", {}).get(name)
-        peers = [r[name] for engine, r in results.items() if name in r and "snaplsm" not in engine]
+        peers = [r[name] for engine, r in results.items() if name in r and engine in RIVALS]
         ratio = min(peers) / ours if ours and peers and row.target else None
         verdict = (
             "" if ratio is None else f"{row.target:.2g}" + " **missed**" * (ratio < row.target)
