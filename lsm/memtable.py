@@ -28,7 +28,7 @@ from cython.cimports.sstable.entry import (
     Slice,
     equal,
     key_of,
-    prefetch_span,
+    prefetch_entry,
     value_of,
 )
 from cython.cimports.sstable.memory import HUGE_PAGE
@@ -111,7 +111,7 @@ class Memtable:
         while self.slots[at]:
             if self.slots[at] >> 32 == key_hash >> 32:
                 first = version_at(self, cast(uint32_t, self.slots[at]))
-                prefetch_span(first, 192)
+                prefetch_entry(first)
                 if equal(key_of(address(first.entry)), key):
                     break
             at = (at + 1) & self.mask

@@ -15,7 +15,7 @@ from cython.cimports.libc.string import memcpy, memmove
 from cython.cimports.lsm.memtable import version_at
 from cython.cimports.lsm.order import LEAF_SIZE, Leaf, Place
 from cython.cimports.lsm.sorting import Item
-from cython.cimports.sstable.entry import Slice, compare, key_of, prefetch, prefetch_span
+from cython.cimports.sstable.entry import Slice, compare, key_of, prefetch, prefetch_entry
 
 if TYPE_CHECKING:
     from lsm.memtable import Memtable
@@ -169,7 +169,7 @@ class MemtableCursor(Cursor):
             for ahead in range(1 if arrived else LOOKAHEAD, LOOKAHEAD + 1):
                 if 0 <= self.place.slot + ahead * step < leaf.count:
                     coming = version_at(self.memtable, leaf.refs[self.place.slot + ahead * step])
-                    prefetch_span(coming, 192)
+                    prefetch_entry(coming)
             arrived = False
             first = version_at(self.memtable, leaf.refs[self.place.slot])
             self.entry = self.memtable.visible(first, self.seq)

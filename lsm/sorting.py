@@ -16,7 +16,7 @@ from cython.cimports.sstable.entry import (
     head_of,
     key_of,
     prefetch,
-    prefetch_span,
+    prefetch_entry,
     shared_size,
 )
 
@@ -118,7 +118,7 @@ class SortedStream(Stream):
             self.version = version_at(self.memtable, self.version.older)
         elif self.position < self.memtable.count:
             items = cast(pointer[Item], self.items.data)
-            prefetch_span(items[min(self.position + 8, self.memtable.count - 1)].first, 192)
+            prefetch_entry(items[min(self.position + 8, self.memtable.count - 1)].first)
             self.version = version_at(self.memtable, items[self.position].first.newest)
             self.position += 1
         else:

@@ -1,6 +1,6 @@
 from libc.stdint cimport uint8_t, uint16_t, uint32_t, uint64_t
 
-from sstable.entry cimport Entry, Slice, equal, key_of, prefetch_span
+from sstable.entry cimport Entry, Slice, equal, key_of, prefetch_entry
 
 cdef enum:
     BLOCK_SIZE = 4096           # a block is closed at this many encoded bytes,
@@ -65,7 +65,7 @@ cdef inline Entry* probe_block(Block* block, Slice key, uint64_t key_hash) noexc
     while slots[at]:
         if slots[at] >> 16 == key_hash >> 48:
             entry = <Entry*>(<unsigned char*>block + (slots[at] & 0xFFFF))
-            prefetch_span(entry, 192)
+            prefetch_entry(entry)
             if equal(key_of(entry), key):
                 return entry
         at = (at + 1) & block.slot_mask

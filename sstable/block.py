@@ -157,8 +157,8 @@ def search_block(block: pointer[Block], key: Slice, seq: uint64_t) -> size_t:
     high: size_t = block.count
     entry: pointer[Entry] = NULL
     i: size_t
-    for i in range(1, 8):  # the entries of the first three steps, in one wait for memory
-        prefetch_span(entry_at(block, high * i // 8), 65)
+    for i in range(1, 8):  # the keys of the first three steps, in one wait for memory
+        prefetch_span(entry_at(block, high * i // 8), 128)
     while low < high:
         middle: size_t = (low + high) // 2
         prefetch(entry_at(block, (low + middle) // 2))

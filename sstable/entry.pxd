@@ -58,6 +58,10 @@ cdef inline void prefetch_span(void* start, size_t size) noexcept nogil:
     for at in range(0, size, 64):
         prefetch(<unsigned char*>start + at)
 
+cdef inline void prefetch_entry(void* start) noexcept nogil:
+    """Its size is not known until it arrives, so ask for the cache lines of a typical one."""
+    prefetch_span(start, 192)
+
 cdef inline uint64_t load_word(unsigned char* at) noexcept nogil:
     cdef uint64_t word
     memcpy(&word, at, 8)
