@@ -29,7 +29,8 @@ def draw_core(results, path):
     axes.scatter(targets, range(len(rows)), marker="|", s=200, color="black", label="our target")
     axes.axvline(1, color=COLOURS["snaplsm"], label="snaplsm")
     axes.set_xscale("log")
-    axes.set_xticks([0.5, 1, 2, 4, 8, 16, 32], ["0.5", "1", "2", "4", "8", "16", "32"])
+    ticks = [2**power for power in range(-1, 7)]
+    axes.set_xticks(ticks, map(str, ticks))
     axes.minorticks_off()
     axes.set_yticks(range(len(rows)), [core.ROWS[row].label.replace("`", "") for row in rows])
     axes.set_xlabel("peer's cost over snaplsm's (left of the line, the peer wins)")
