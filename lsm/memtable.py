@@ -120,6 +120,7 @@ class Memtable:
     def allocate(self, op: pointer[Op], room: size_t) -> pointer[Version]:
         version = cast(pointer[Version], self.arena.data + self.used)
         self.used += version_size(op.key_size, room)
+        prefetch_entry(self.arena.data + self.used + 512)  # another core zeroed what comes next
         version.room = room
         version.entry.seq = self.last_seq
         version.entry.kind = op.kind
