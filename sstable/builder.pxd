@@ -2,6 +2,7 @@ cimport cython
 from libc.stdint cimport uint64_t
 
 from sstable.block cimport Handle
+from sstable.chunk cimport Chunk
 from sstable.entry cimport Entry, Slice
 from sstable.memory cimport Buffer
 
@@ -10,7 +11,8 @@ cdef class TableBuilder:
     cdef object write
     cdef bint compress, has_appends
     cdef int threads
-    cdef Buffer chunk, packed, handles, bounds, index, hashes, first_key, last_key
+    cdef Chunk chunk, compressing
+    cdef Buffer packed, index, hashes, first_key, last_key
     cdef Handle block
     cdef Entry previous
     cdef size_t block_count, keys, entries, data_bytes, written
@@ -19,7 +21,8 @@ cdef class TableBuilder:
     cdef int add(self, Entry* entry) except -1 nogil
     cdef int account(self, Entry* entry, bint follows) except -1 nogil
     cdef int close_block(self, Slice bound, bint spills) except -1 nogil
-    cdef int drain_with_gil(self) except -1 nogil
-    cdef Buffer drain(self)
-    cdef Buffer pack(self, Handle* handles, size_t count)
+    cdef int next_chunk_with_gil(self) except -1 nogil
+    cdef int next_chunk(self) except -1
+    cdef int write_earlier_chunk(self) except -1
+    cdef Buffer drain(self, Chunk chunk)
     cdef int append_filter(self, Buffer out) except -1

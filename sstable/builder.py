@@ -13,7 +13,7 @@ import cython
 from cython import address, bint, cast, pointer, size_t, sizeof
 from cython.cimports.libc.math import INFINITY
 from cython.cimports.libc.stdint import uint64_t
-from cython.cimports.libc.string import memcpy, memset
+from cython.cimports.libc.string import memset
 from cython.cimports.sstable.block import (
     BLOCK_SIZE,
     MAX_BLOCK_ENTRIES,
@@ -40,21 +40,22 @@ from cython.cimports.sstable.entry import (
 )
 from cython.cimports.sstable.filter import filter_bits, filter_word, filter_words
 
-from sstable.compression import compress_many
 from sstable.format import FOOTER, MAGIC, VERSION, Summary
 
 if TYPE_CHECKING:
-    from sstable.index import append_record
-    from sstable.memory import Buffer, checksum, contents
+    from sstable.chunk import Chunk
+    from sstable.memory import Buffer, checksum
 else:
-    from cython.cimports.sstable.index import append_record
-    from cython.cimports.sstable.memory import checksum, contents
+    from cython.cimports.sstable.memory import checksum
 
 CHUNK_SIZE = cython.declare(size_t, 6 << 20)
 
 
 class TableBuilder:
-    """`write` is given the file's bytes in order, and must not keep them."""
+    """`write` is given the file's bytes in order, and must not keep them.
+
+    With several `threads`, the others compress one chunk while the caller's fills the next.
+    """
 
     if TYPE_CHECKING:
         block: Handle
@@ -73,9 +74,8 @@ class TableBuilder:
         self.write = write
         self.compress = compress
         self.threads = threads
-        self.chunk = Buffer()  # encoded blocks, not yet written
-        self.handles = Buffer()  # theirs
-        self.bounds = Buffer()  # theirs: each a size and a key
+        self.chunk = Chunk()
+        self.compressing: Chunk | None = None  # the one before it
         self.packed = Buffer()
         self.index = Buffer()
         self.hashes = Buffer()
@@ -98,11 +98,11 @@ class TableBuilder:
         ):
             shorter: bint = shared + 1 < min(key.size, last.size)
             self.close_block(slice_at(key.data, shared + 1) if shorter else last, follows)
-            if self.chunk.size >= CHUNK_SIZE:
-                self.drain_with_gil()
-        start = self.chunk.reserve(size_of(entry) + MAX_ENTRY_OVERHEAD)
+            if self.chunk.blocks.size >= CHUNK_SIZE:
+                self.next_chunk_with_gil()
+        start = self.chunk.blocks.reserve(size_of(entry) + MAX_ENTRY_OVERHEAD)
         end = encode_entry(start, entry, address(self.previous), shared if block.count else 0)
-        self.chunk.size += end - start
+        self.chunk.blocks.size += end - start
         self.previous = entry[0]
         block.encoded_size += end - start
         block.expanded_size += size_of(entry)
@@ -130,59 +130,42 @@ class TableBuilder:
         return 0
 
     def close_block(self, bound: Slice, spills: bint) -> cython.int:
-        self.block.offset = self.chunk.size - self.block.encoded_size
-        self.block.stored_size = self.block.encoded_size
         self.block.spills = spills
-        self.handles.append(address(self.block), sizeof(Handle))
-        self.bounds.append(address(bound.size), sizeof(size_t))
-        self.bounds.append(bound.data, bound.size)
+        self.chunk.close_block(address(self.block), bound)
         self.block_count += 1
         memset(address(self.block), 0, sizeof(Handle))
         memset(address(self.previous), 0, sizeof(Entry))
         return 0
 
-    def drain_with_gil(self) -> cython.int:
+    def next_chunk_with_gil(self) -> cython.int:
         with cython.gil:
-            self.write(self.drain())
-        self.chunk.size = 0
+            return self.next_chunk()
+
+    def next_chunk(self) -> cython.int:
+        if self.compress and self.threads > 1:
+            full: Chunk = self.chunk
+            self.chunk = Chunk()
+            self.chunk.blocks.reserve(CHUNK_SIZE + 2 * BLOCK_SIZE)
+            full.start_compressing(self.threads - 1)
+            self.write_earlier_chunk()
+            self.compressing = full
+        else:
+            self.write(self.drain(self.chunk))
+            self.chunk.clear()
         return 0
 
-    def drain(self) -> Buffer:
+    def write_earlier_chunk(self) -> cython.int:
+        if self.compressing is not None:
+            self.write(self.drain(self.compressing))
+            self.compressing = None
+        return 0
+
+    def drain(self, chunk: Chunk) -> Buffer:
         """Index the chunk's blocks, and return their bytes as the file will hold them."""
-        handles = cast(pointer[Handle], self.handles.data)
-        count: size_t = self.handles.size // sizeof(Handle)
-        out: Buffer = self.pack(handles, count) if self.compress else self.chunk
-        stored = out.data
-        bound = slice_at(self.bounds.data, 0)
-        i: size_t
-        for i in range(count):
-            handles[i].checksum = checksum(slice_at(stored, handles[i].stored_size))
-            stored += handles[i].stored_size
-            memcpy(address(bound.size), bound.data, sizeof(size_t))
-            bound.data += sizeof(size_t)
-            append_record(self.index, handles + i, bound)
-            bound.data += bound.size
-        self.handles.size = self.bounds.size = 0
+        out: Buffer = chunk.pack(self.packed, self.threads) if self.compress else chunk.blocks
+        chunk.index_into(self.index, out)
         self.written += out.size
         return out
-
-    def pack(self, handles: pointer[Handle], count: size_t) -> Buffer:
-        spans: Buffer = Buffer()
-        i: size_t
-        for i in range(count):
-            span = cast(pointer[uint64_t], spans.extend(16))
-            span[0] = handles[i].offset
-            span[1] = handles[i].encoded_size
-        frames = compress_many(self.chunk, spans.copy(), self.threads)
-        self.packed.size = 0
-        for i in range(count):
-            block = contents(frames[i])
-            # A small saving is not worth decompressing for on every read.
-            if block.size > handles[i].encoded_size - handles[i].encoded_size // 8 - 1:
-                block = slice_at(self.chunk.data + handles[i].offset, handles[i].encoded_size)
-            handles[i].stored_size = block.size
-            self.packed.append(block.data, block.size)
-        return self.packed
 
     def append_filter(self, out: Buffer) -> cython.int:
         count = filter_words(self.keys)
@@ -199,7 +182,8 @@ class TableBuilder:
         """Write what is left. The table must have an entry."""
         largest = slice_at(self.last_key.data, self.last_key.size)
         self.close_block(largest, False)
-        out: Buffer = self.drain()
+        self.write_earlier_chunk()
+        out: Buffer = self.drain(self.chunk)
         start: size_t = out.size
         self.append_filter(out)
         filter_size = out.size - start

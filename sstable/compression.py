@@ -7,14 +7,19 @@ build lacks them, a loop does the same work.
 
 from __future__ import annotations
 
+import _thread
 import struct
 from collections.abc import Iterator
+from contextlib import suppress
+from functools import partial
+from queue import Empty, SimpleQueue
 from typing import Any
 
 import zstandard
 
 # The fastest level that still finds short repeats.
 LEVEL = -1
+PATIENCE = 1.0  # seconds: the other thread may be stuck in a finalizer that waits for this one
 
 _BULK = {"buffer_types", "multi_compress_to_buffer", "multi_decompress_to_buffer"}
 HAS_BULK = _BULK.issubset(zstandard.backend_features)
@@ -27,6 +32,33 @@ def compress_many(data: Any, spans: bytes, threads: int) -> Any:
         blocks = zstandard.BufferWithSegments(data, spans)
         return compressor.multi_compress_to_buffer(blocks, threads=threads)
     return [compressor.compress(block) for block in _cut(data, spans)]
+
+
+class Compression:
+    """`compress_many`, begun in another thread. If that one fails, `frames` does the work itself.
+
+    The thread only reads `data`, which must never change again, and so can be left to itself.
+    """
+
+    def __init__(self, data: Any, spans: bytes, threads: int) -> None:
+        self._work = partial(compress_many, data, spans, threads)
+        self._outcome: SimpleQueue[Any] = SimpleQueue()
+        try:
+            _thread.start_new_thread(self._run, ())  # `Thread.start` would wait with no limit
+        except RuntimeError:  # at exit, or out of threads
+            self._outcome.put(None)
+
+    def frames(self) -> Any:
+        frames = None
+        with suppress(Empty):
+            frames = self._outcome.get(timeout=PATIENCE)
+        return self._work() if frames is None else frames
+
+    def _run(self) -> None:
+        try:
+            self._outcome.put(self._work())
+        except Exception:
+            self._outcome.put(None)
 
 
 def decompress_many(data: bytes, spans: bytes, sizes: bytes) -> Any:

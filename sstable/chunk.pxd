@@ -1,0 +1,16 @@
+cimport cython
+
+from sstable.block cimport Handle
+from sstable.entry cimport Slice
+from sstable.memory cimport Buffer
+
+@cython.final
+cdef class Chunk:
+    cdef Buffer blocks, handles, bounds
+    cdef object compression
+    cdef int close_block(self, Handle* handle, Slice bound) except -1 nogil
+    cdef int start_compressing(self, int threads) except -1
+    cdef bytes spans(self)
+    cdef Buffer pack(self, Buffer out, int threads)
+    cdef int index_into(self, Buffer index, Buffer stored) except -1
+    cdef void clear(self) noexcept

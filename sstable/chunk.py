@@ -1,0 +1,88 @@
+"""Encoded blocks on their way into a table, gathered so that one call compresses them all."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import cython
+from cython import address, cast, pointer, size_t, sizeof
+from cython.cimports.libc.stdint import uint64_t
+from cython.cimports.libc.string import memcpy
+from cython.cimports.sstable.block import Handle
+from cython.cimports.sstable.entry import Slice, slice_at
+
+from sstable.compression import Compression, compress_many
+
+if TYPE_CHECKING:
+    from sstable.index import append_record
+    from sstable.memory import Buffer, checksum, contents
+else:
+    from cython.cimports.sstable.index import append_record
+    from cython.cimports.sstable.memory import checksum, contents
+
+
+class Chunk:
+    def __init__(self) -> None:
+        self.blocks = Buffer()
+        self.handles = Buffer()
+        self.bounds = Buffer()  # each a size and a key
+        self.compression: Compression | None = None
+
+    def close_block(self, handle: pointer[Handle], bound: Slice) -> cython.int:
+        """The last `handle.encoded_size` bytes of `blocks` are a block."""
+        handle.offset = self.blocks.size - handle.encoded_size
+        handle.stored_size = handle.encoded_size
+        self.handles.append(handle, sizeof(Handle))
+        self.bounds.append(address(bound.size), sizeof(size_t))
+        return self.bounds.append(bound.data, bound.size)
+
+    def start_compressing(self, threads: cython.int) -> cython.int:
+        """Another thread now reads the blocks, so the chunk must never be filled again."""
+        self.compression = Compression(self.blocks, self.spans(), threads)
+        return 0
+
+    def spans(self) -> bytes:
+        handles = cast(pointer[Handle], self.handles.data)
+        spans: Buffer = Buffer()
+        i: size_t
+        for i in range(self.handles.size // sizeof(Handle)):
+            span = cast(pointer[uint64_t], spans.extend(16))
+            span[0] = handles[i].offset
+            span[1] = handles[i].encoded_size
+        return spans.copy()
+
+    def pack(self, out: Buffer, threads: cython.int) -> Buffer:
+        """Fill `out` with the blocks, compressed where that pays."""
+        if self.compression is None:
+            frames = compress_many(self.blocks, self.spans(), threads)
+        else:
+            frames = self.compression.frames()
+        handles = cast(pointer[Handle], self.handles.data)
+        out.size = 0
+        i: size_t
+        for i in range(self.handles.size // sizeof(Handle)):
+            block = contents(frames[i])
+            # A small saving is not worth decompressing for on every read.
+            if block.size > handles[i].encoded_size - handles[i].encoded_size // 8 - 1:
+                block = slice_at(self.blocks.data + handles[i].offset, handles[i].encoded_size)
+            handles[i].stored_size = block.size
+            out.append(block.data, block.size)
+        return out
+
+    def index_into(self, index: Buffer, stored: Buffer) -> cython.int:
+        """Append each block's record. `stored` has the blocks as the file will hold them."""
+        handles = cast(pointer[Handle], self.handles.data)
+        block = stored.data
+        bound = slice_at(self.bounds.data, 0)
+        i: size_t
+        for i in range(self.handles.size // sizeof(Handle)):
+            handles[i].checksum = checksum(slice_at(block, handles[i].stored_size))
+            block += handles[i].stored_size
+            memcpy(address(bound.size), bound.data, sizeof(size_t))
+            bound.data += sizeof(size_t)
+            append_record(index, handles + i, bound)
+            bound.data += bound.size
+        return 0
+
+    def clear(self) -> cython.void:
+        self.blocks.size = self.handles.size = self.bounds.size = 0

@@ -1,0 +1,80 @@
+"""A table is the same whichever thread compresses it."""
+
+import _thread
+import random
+import threading
+
+import pytest
+
+from sstable import compression
+from sstable.stream import TableStream
+from tests.sstable.rows import write
+
+PUT = 1
+
+
+@pytest.fixture(scope="module")
+def rows():
+    """Three full chunks and a part. Some blocks compress, and some do not."""
+    noise = random.Random(1).randbytes
+    values = (noise(1000) if n // 50 % 3 == 0 else noise(250) * 4 for n in range(20_000))
+    return [(b"\0%08d" % n, n + 1, PUT, value) for n, value in enumerate(values)]
+
+
+@pytest.fixture(scope="module")
+def unaided(rows, tmp_path_factory):
+    directory = tmp_path_factory.mktemp("unaided")
+    write(directory, rows)
+    return (directory / "1").read_bytes()
+
+
+@pytest.fixture
+def aside(monkeypatch):
+    """Holds the calls to make before each compression outside the test's thread."""
+    hooks, compress_many, home = [], compression.compress_many, threading.get_ident()
+
+    def hooked(*arguments):
+        if threading.get_ident() != home:
+            for hook in hooks:
+                hook()
+        return compress_many(*arguments)
+
+    monkeypatch.setattr(compression, "compress_many", hooked)
+    return hooks
+
+
+@pytest.mark.parametrize("threads", [2, 4])
+def test_other_threads_compress_the_full_chunks(tmp_path, rows, unaided, aside, threads):
+    calls = []
+    aside.append(lambda: calls.append(None))
+    _, tables = write(tmp_path, rows, threads=threads)
+    assert len(calls) == 3
+    assert list(TableStream(tables)) == rows
+    assert (tmp_path / "1").read_bytes() == unaided
+
+
+def test_a_thread_that_cannot_start(tmp_path, rows, unaided, monkeypatch):
+    def refuse(*_):
+        raise RuntimeError("can't start new thread")
+
+    monkeypatch.setattr(_thread, "start_new_thread", refuse)
+    write(tmp_path, rows, threads=2)
+    assert (tmp_path / "1").read_bytes() == unaided
+
+
+def test_a_thread_that_fails(tmp_path, rows, unaided, aside):
+    def fail():
+        raise MemoryError
+
+    aside.append(fail)
+    write(tmp_path, rows, threads=2)
+    assert (tmp_path / "1").read_bytes() == unaided
+
+
+def test_a_thread_that_waits_for_its_caller(tmp_path, rows, unaided, aside, monkeypatch):
+    finished = threading.Event()
+    aside.append(finished.wait)
+    monkeypatch.setattr(compression, "PATIENCE", 0.01)
+    write(tmp_path, rows, threads=2)
+    finished.set()
+    assert (tmp_path / "1").read_bytes() == unaided
