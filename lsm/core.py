@@ -91,6 +91,11 @@ class Core:
         self.log = log
 
     def open_view(self) -> View:
+        """The view, held. Every read must come through here.
+
+        Cython takes no reference to `core.view` to call a method of it, and another thread may
+        swap the view, and so free it, while that method waits for the disk.
+        """
         if self.refusal is not None:
             raise self.refusal()
         return self.view

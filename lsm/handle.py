@@ -107,7 +107,7 @@ class Reader(Handle):
     def _expiry(self, key: Any) -> float | None:
         stored = self._lens.partition.prefix + self._lens.key_in(key)
         frozen: Frozen = cast(Frozen, self._session.frozen(self._lens.partition), typecheck=True)
-        return frozen.core.view.expiry(stored, frozen.pin.seq)
+        return frozen.core.open_view().expiry(stored, frozen.pin.seq)
 
     def _scan_all(self, shape: Shape, reverse: bint) -> Any:
         return self.open_scan(None, None, None, reverse, shape)

@@ -104,7 +104,7 @@ class Frozen(Session):
 
     def read(self, partition: Partition, key: Slice) -> Any:
         self.check_open()
-        return self.core.view.read(key, self.pin.seq, self.pin.time)
+        return self.core.open_view().read(key, self.pin.seq, self.pin.time)
 
     def scan(
         self, lens: Lens, start: bytes, stop: bytes, reverse: bint, shape: Shape, owner: object

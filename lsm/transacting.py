@@ -105,7 +105,7 @@ class Transacting(Session):
             return None
         if self.serializable:
             self.reads.add(stored)
-        base = self.core.view.read(key, self.pin.seq, self.pin.time)
+        base = self.core.open_view().read(key, self.pin.seq, self.pin.time)
         return base if own is None else self.own_value(own, base)
 
     def own_value(self, own: Pending, base: bytes | None) -> bytes | None:
