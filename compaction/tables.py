@@ -4,8 +4,7 @@ from __future__ import annotations
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
 from itertools import chain
 from operator import attrgetter
 from typing import NamedTuple
@@ -83,14 +82,14 @@ class Tree:
     """
 
     runs: tuple[Tables, ...] = ((),) * LEVELS
+    tables: Tables = field(init=False, repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "tables", tuple(chain.from_iterable(self.runs)))
 
     @property
     def fresh(self) -> tuple[Tables, ...]:
         return self.runs[:-LEVELS]
-
-    @cached_property
-    def tables(self) -> Tables:
-        return tuple(chain.from_iterable(self.runs))
 
     def located(self) -> Iterator[tuple[int, TableInfo]]:
         for place, run in enumerate(self.runs, -len(self.runs)):

@@ -18,6 +18,7 @@ from lsm.errors import (
     FormatError,
     LockedError,
     ReadOnlyError,
+    ReentrantCallError,
     SnapshotTooOldError,
 )
 
@@ -73,6 +74,7 @@ __all__ = [
     "Keyspace",
     "LockedError",
     "ReadOnlyError",
+    "ReentrantCallError",
     "RepairReport",
     "Snapshot",
     "SnapshotInfo",

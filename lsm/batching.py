@@ -45,8 +45,7 @@ class Batching(Session):
     def check_open(self) -> cython.int:
         if self.finished:
             raise ClosedError("the batch is finished: start another")
-        if self.core.refusal is not None:
-            raise self.core.refusal()
+        self.core.open_view()
         return 0
 
     def write(self, partition: Partition, write: pointer[Write], sync: Any) -> Any:
@@ -84,10 +83,13 @@ class Batching(Session):
             if count:
                 partitions = list(self.partitions)
                 self.core.prepare(appends)
-                self.core.admit(record.size - RECORD_HEAD, count)
-                for partition in partitions:
-                    cast(Partition, partition).check_live()
-                seq = self.core.commit(record, count, self.sync, appends)
+                seq = 0
+                while not seq:
+                    self.core.admit(record.size - RECORD_HEAD, count)
+                    checked = self.core.seq
+                    for partition in partitions:
+                        cast(Partition, partition).check_live()
+                    seq = self.core.commit(record, count, self.sync, appends, checked)
         except BaseException:
             self.finished = False
             raise

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -15,6 +14,7 @@ from lsm.directory import Directory
 from lsm.draft import drafting
 from lsm.installer import range_deletes
 from lsm.manifest import Manifest, SavedKeyspace
+from lsm.process import Descriptor
 from lsm.retention import saved_snapshots
 from lsm.sorting import SortedStream
 from lsm.store import Store
@@ -83,18 +83,11 @@ def _link_or_copy(table: TableInfo, source: Directory, target: Directory) -> Non
         return
     except OSError:  # another file system, one without links, or a file that is not ours
         pass
-    reading = source.open_table(old)
-    try:
-        writing = target.create(new)
-        try:
-            offset = 0
-            while offset < table.size:
-                chunk = source.read_at(reading, min(COPY_CHUNK, table.size - offset), offset)
-                if not chunk:
-                    raise source.damaged(old, offset, "the file is cut short")
-                offset += target.write_all(writing, chunk, offset)
-            target.sync_file(writing)
-        finally:
-            os.close(writing)
-    finally:
-        os.close(reading)
+    with Descriptor(source.open_table(old)) as reading, Descriptor(target.create(new)) as writing:
+        offset = 0
+        while offset < table.size:
+            chunk = source.read_at(reading, min(COPY_CHUNK, table.size - offset), offset)
+            if not chunk:
+                raise source.damaged(old, offset, "the file is cut short")
+            offset += target.write_all(writing, chunk, offset)
+        target.sync_file(writing)

@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import Any
+from collections.abc import Callable
+from functools import partial
 
 from compaction.garbage import pick_dead, pick_ripe, ripe_bytes
 from compaction.picker import Job, descend, pick_due, pick_tidying, pick_undersized
 from compaction.tables import data_bytes, span
 from lsm.compactor import Compactor
-from lsm.errors import Error
+from lsm.process import Bracket
 from lsm.store import Store
 from lsm.writing import Progress, threads_to_spare
 
@@ -22,11 +21,6 @@ MANY_UNDERSIZED = 16
 BYTES_PER_DEAD_STEP = 64
 FLUSH_OVERHEAD = 4 << 20  # its syncs, in the same bytes
 KEPT_DEAD_RANGES = 32
-
-
-def owned(lock: Any) -> bool:
-    """Whether this thread holds an RLock: it has come back through a callback or a signal."""
-    return bool(lock._is_owned())
 
 
 class _Superseded(Exception):
@@ -44,9 +38,7 @@ class Collector:
     def step(self, *, idle: bool) -> bool:
         """Run the most pressing job, if there is one."""
         compactor = self._compactor
-        if owned(compactor.merge_lock):
-            return False
-        with compactor.merge_lock:
+        with compactor.merge_lock.hold():
             job = self._pick(idle)
             if job is None:
                 return False
@@ -63,31 +55,27 @@ class Collector:
                 return False
             return True
 
-    @contextmanager
-    def claiming(self, start: bytes, stop: bytes) -> Iterator[None]:
+    def claiming(self, start: bytes, stop: bytes) -> Bracket:
         """The range is about to be compacted, so a merge within it would be done for nothing."""
-        self._claims.append((start, stop))
-        try:
-            yield
-        finally:
-            self._claims.remove((start, stop))
+        claims, claim = self._claims, (start, stop)
+        return Bracket(partial(claims.append, claim), partial(claims.remove, claim))
 
     def relieve(self, fresh_runs: int) -> None:
         """Merge, or wait for a merge, until level 0 has fewer than so many runs."""
         compactor, store = self._compactor, self._store
-        while len(store.tree.fresh) >= fresh_runs and not owned(compactor.merge_lock):
-            with compactor.merge_lock:
-                job = pick_due(store.tree, self._shape)
-                if job is not None and len(store.tree.fresh) >= fresh_runs:
+        while len(store.tree.fresh) >= fresh_runs:
+            with compactor.merge_lock.hold():
+                tree = store.tree
+                job = pick_due(tree, self._shape)
+                if job is not None and len(tree.fresh) >= fresh_runs:
                     compactor.run(job)
 
     def _pick(self, idle: bool) -> Job | None:
-        tree = self._store.tree
-        if not tree.tables:
+        if not self._store.tree.tables:
             return None
-        horizon = self._compactor.horizon()
+        tree, horizon, newer_deltas = self._compactor.outlook()
         job = (
-            pick_dead(tree, horizon, self._compactor.has_unflushed_deltas())
+            pick_dead(tree, horizon, newer_deltas)
             or pick_due(tree, self._shape)
             or pick_ripe(tree, horizon, WORTH_WHEN_IDLE if idle else WORTH_WHEN_BUSY)
             or self._pick_scanned(at_any_cost=False)
@@ -131,7 +119,7 @@ class Collector:
         budget = budget if max_bytes is None else min(budget, max_bytes)
         freed = 0
         while True:
-            with self._turn():
+            with compactor.merge_lock.hold():
                 job = self._pick_garbage()
                 if job is None or (job.action == "merge" and budget <= 0):
                     return freed
@@ -140,9 +128,9 @@ class Collector:
                 freed += max(0, compactor.run(job, threads=self._threads()))
 
     def _pick_garbage(self) -> Job | None:
-        tree, horizon = self._store.tree, self._compactor.horizon()
+        tree, horizon, newer_deltas = self._compactor.outlook()
         return (
-            pick_dead(tree, horizon, self._compactor.has_unflushed_deltas())
+            pick_dead(tree, horizon, newer_deltas)
             or pick_ripe(tree, horizon, 0)
             or self._pick_scanned(at_any_cost=True)
             or pick_undersized(tree, self._shape, 2)
@@ -152,8 +140,8 @@ class Collector:
         self, smallest: bytes, largest: bytes, progress: Callable[[int, int], object] | None
     ) -> None:
         compactor, store = self._compactor, self._store
-        with self._turn():
-            if dead := pick_dead(store.tree, compactor.horizon(), compactor.has_unflushed_deltas()):
+        with compactor.merge_lock.hold():
+            if dead := pick_dead(*compactor.outlook()):
                 compactor.run(dead)
             tree = store.tree
             job = descend(tree, smallest, largest, -len(tree.runs))
@@ -161,11 +149,6 @@ class Collector:
             if job.tables:
                 compactor.run(job, threads=self._threads(), on_read=reading.add)
         reading.finish()
-
-    def _turn(self) -> Any:
-        if owned(self._compactor.merge_lock):
-            raise Error("a compaction cannot be started from within another")
-        return self._compactor.merge_lock
 
     def _threads(self) -> int:
         return threads_to_spare() if self._store.options.background else 0

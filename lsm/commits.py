@@ -13,6 +13,7 @@ from lsm.codecs import Codec
 from lsm.errors import ConflictError
 from lsm.interface import Bytes, Stages, Transacts
 from lsm.scopes import Block
+from lsm.threads import pause
 
 if TYPE_CHECKING:
     from lsm.batching import Batching
@@ -84,7 +85,7 @@ def retry(
         conflicts += 1
         longest = max(longest, time.monotonic() - started)
         if conflicts < FAVOUR_AFTER:
-            time.sleep(_jitter.random() * FIRST_BACKOFF * 2**conflicts)
+            pause(_jitter.random() * FIRST_BACKOFF * 2**conflicts)
 
 
 _jitter = random.Random()  # our own, so that a seeded program's numbers stay the same

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import threading
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from itertools import accumulate, chain
 
@@ -14,6 +12,7 @@ from compaction.picker import BOTTOM, Job
 from compaction.surroundings import Surroundings
 from compaction.tables import TableInfo, Tables, Tree, Written, data_bytes, span
 from lsm.installer import Installer, range_deletes
+from lsm.locks import Lock, Rank
 from lsm.memtable import Memtable
 from lsm.reaper import Reaper
 from lsm.sorting import SortedStream
@@ -47,21 +46,16 @@ class Compactor:
         self._store = store
         self._installer = installer
         self._reaper = reaper
-        self.flush_lock = threading.RLock()
-        self.merge_lock = threading.RLock()
+        self.flush_lock = Lock(Rank.FLUSH)
+        self.merge_lock = Lock(Rank.MERGE)
         self.merges_stopped = False
         self.counters = Counters()
 
-    def oldest_frozen(self) -> Memtable | None:
-        core = self._store.core
-        memtables, active = core.view.memtables, core.memtable
-        return memtables[-1] if memtables and memtables[-1] is not active else None
-
-    def flush_one(self) -> bool:
+    def flush_one(self, still_wanted: Callable[[], bool] = lambda: True) -> bool:
         """Write the oldest frozen memtable as a run of level 0. False if there is none."""
-        with self.flush_lock:
-            memtable = self.oldest_frozen()
-            if memtable is None:
+        with self.flush_lock.hold():
+            memtable = self._store.core.oldest_frozen()
+            if memtable is None or not still_wanted():
                 return False
             self._flush(memtable)
             del memtable
@@ -93,8 +87,14 @@ class Compactor:
         """For tables, which must not depend on a commit that the log could still lose."""
         return self._store.retention.horizon(through=self._store.manifest.flushed_seq)
 
-    def has_unflushed_deltas(self) -> bool:
-        return any(memtable.has_appends for memtable in self._store.core.view.memtables)
+    def outlook(self) -> tuple[Tree, Horizon, bool]:
+        """The tables, who may read them, and whether a memtable has appends, for one decision.
+
+        The horizon is taken first: an append that the view lacks was then written after its clock.
+        """
+        horizon = self.horizon()
+        view = self._store.core.view
+        return view.manifest.tree, horizon, any(each.has_appends for each in view.memtables)
 
     def run(
         self, job: Job, *, threads: int = 0, on_read: Callable[[int], object] | None = None
@@ -159,14 +159,13 @@ class Compactor:
         may_contain = self._store.tables.may_contain
         return [enqueue(each, older, may_contain, ranges_seen) for each in written]
 
-    @contextmanager
     def writer(
         self,
         *,
         compress: bool = True,
         threads: int = 0,
         check: Callable[[], None] | None = None,
-    ) -> Iterator[RunWriter]:
+    ) -> RunWriter:
         """A writer whose files are deleted if the block fails before a manifest lists them."""
         store = self._store
 
@@ -174,19 +173,15 @@ class Compactor:
             self.counters.bytes_written += size
             (check or store.directory.check_open)()
 
-        writer = RunWriter(
+        return RunWriter(
             store.directory,
             self._installer.next_number,
             table_size=store.options.table_size,
             compress=compress and store.options.shape.compress,
             threads=threads,
             on_write=count,
+            on_failure=self._reaper.discard,
         )
-        try:
-            yield writer
-        except BaseException:
-            self._reaper.discard(writer.numbers)
-            raise
 
     def _cuts(self, older: tuple[Tables, ...]) -> list[bytes]:
         """Edges of the bottom level's tables, about two full tables apart."""

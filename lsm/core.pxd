@@ -7,15 +7,11 @@ from lsm.memtable cimport Memtable
 from lsm.ops cimport Op, Write
 from lsm.partition cimport Partition
 from lsm.pins cimport Pin, Pins
+from lsm.syncqueue cimport SyncQueue
 from lsm.view cimport View
 from sstable.memory cimport Buffer
 from wal.log cimport Log
 from wal.segment cimport Segment
-
-cdef extern from "Python.h":
-    int PyGC_Disable()
-    int PyGC_Enable()
-    unsigned long PyThread_get_thread_ident()
 
 @cython.final
 cdef class Core:
@@ -29,12 +25,15 @@ cdef class Core:
     cdef public dict dead_ranges
     cdef public object refusal, write_refusal
     cdef readonly Log log
+    cdef readonly SyncQueue syncs
+    cdef size_t* generation
+    cdef size_t born
     cdef readonly Segment segment
     cdef readonly Memtable memtable
-    cdef public object make_room, run_epoch
+    cdef public object make_room, run_epoch, on_fork
     cdef public double next_epoch
     cdef public long long allowance
-    cdef public unsigned long favoured
+    cdef readonly object favoured
     cdef public bint sync_default
     cdef readonly uint64_t bytes_committed, keys_ingested
     cdef Buffer scratch
@@ -45,9 +44,12 @@ cdef class Core:
     cpdef Pin pin_present(self, bint shareable=*)
     cdef bint wants_sync(self, object sync) except -1
     cdef int prepare(self, bint appends) except -1
+    cdef bint is_ready(self, size_t size, size_t count) except -1
     cdef int admit(self, size_t size, size_t count) except -1
     cdef uint64_t commit_one(self, Partition partition, Write* write, bint sync) except 0
-    cdef uint64_t commit(self, Buffer record, size_t count, bint sync, bint appends) except 0
+    cdef uint64_t commit(
+        self, Buffer record, size_t count, bint sync, bint appends, uint64_t checked
+    ) except? 0
     cdef int apply(self, Memtable memtable, Op* op, Op* end) except -1
     cdef Op* apply_ranges(self, Memtable memtable, Op* op, Op* end) except NULL
     cpdef sync(self)

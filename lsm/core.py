@@ -1,8 +1,10 @@
 """The state that readers and writers share, and the steps that change it.
 
-The GIL is the lock. Each step here runs no Python code between its first change and its last, so
-neither another thread nor Ctrl-C can land inside one. All waiting and all policy happen before
-the step, in `make_room`, which a commit calls whenever its `allowance` of bytes has run out.
+The GIL is the lock. Each step here checks its preconditions as its first act, and from there to its
+last change runs no foreign code: it calls no Python function, lets the collector run no finalizer,
+and drops no last reference. So no thread, handler or Ctrl-C can land inside one. All waiting and
+all policy happen before the step, in `make_room`, which a commit calls whenever its `allowance` of
+bytes has run out.
 """
 
 from __future__ import annotations
@@ -16,8 +18,7 @@ from cython import NULL, address, bint, cast, double, pointer, size_t
 from cython.cimports.libc.math import INFINITY
 from cython.cimports.libc.stdint import uint64_t
 from cython.cimports.libc.string import memcpy
-from cython.cimports.lsm.core import PyGC_Disable, PyGC_Enable, PyThread_get_thread_ident
-from cython.cimports.lsm.memtable import arena_needed, home_slot
+from cython.cimports.lsm.memtable import arena_needed, has_slots, home_slot
 from cython.cimports.lsm.ops import (
     DELETE_RANGE,
     DROP_KEYSPACE,
@@ -34,7 +35,7 @@ from cython.cimports.lsm.ops import (
 from cython.cimports.sstable.entry import APPEND, STAMP_SIZE, hash_key, prefetch, to_bytes
 from cython.cimports.wal.frame import Frame
 
-from lsm.errors import SnapshotTooOldError
+from lsm.errors import ClosedError, SnapshotTooOldError
 
 if TYPE_CHECKING:
     from lsm.conflicts import Commit, RecentCommits, keys_of
@@ -42,7 +43,10 @@ if TYPE_CHECKING:
     from lsm.memtable import Memtable
     from lsm.partition import Partition
     from lsm.pins import Pin, Pins, new_pin
+    from lsm.process import Uninterrupted, generation
     from lsm.ranges import RangeDeletes, Tombstone
+    from lsm.syncqueue import SyncQueue
+    from lsm.threads import current_task
     from lsm.view import View
     from sstable.memory import Buffer
     from sstable.run import Run
@@ -52,7 +56,9 @@ else:
     from cython.cimports.lsm.conflicts import Commit, keys_of
     from cython.cimports.lsm.partition import Partition
     from cython.cimports.lsm.pins import new_pin
+    from cython.cimports.lsm.process import Uninterrupted, generation
     from cython.cimports.lsm.ranges import RangeDeletes, Tombstone
+    from cython.cimports.lsm.threads import current_task
     from cython.cimports.sstable.run import Run
 
 RANGE_DELETE_MEMORY = cython.declare(size_t, 512)
@@ -80,15 +86,19 @@ class Core:
         self.memtable: Memtable | None = None
         self.make_room: Any = None
         self.run_epoch: Any = None
+        self.on_fork: Any = None  # called at the first use in a child
+        self.generation = generation()
+        self.born = generation()[0]
         self.next_epoch: double = INFINITY  # when a commit must call `run_epoch`
         self.allowance = 0
-        self.favoured = 0  # a thread that all other writers wait for
+        self.favoured: Any = None  # a task that all other writers wait for
         self.sync_default = False
         self.bytes_committed: uint64_t = 0
         self.keys_ingested: uint64_t = 0
 
     def attach(self, log: Log) -> None:
         self.log = log
+        self.syncs = SyncQueue(log.sync)
 
     def open_view(self) -> View:
         """The view, held. Every read must come through here.
@@ -96,6 +106,10 @@ class Core:
         Cython takes no reference to `core.view` to call a method of it, and another thread may
         swap the view, and so free it, while that method waits for the disk.
         """
+        if self.generation[0] != self.born:
+            if self.on_fork is not None:
+                self.on_fork()
+            self.born = self.generation[0]
         if self.refusal is not None:
             raise self.refusal()
         return self.view
@@ -163,13 +177,13 @@ class Core:
 
     def capture(self, frozen: bint) -> tuple[View, int]:
         """The view and the last commit, of one moment. A frozen view takes no more writes."""
-        with _Uninterrupted():
+        with Uninterrupted():
             view = self.open_view()
             if frozen and self.memtable is not None:
                 view = view.with_memtables((self.memtable.copy(), *view.memtables[1:]))
             return view, self.seq
 
-    # A commit is `prepare`, `admit`, then `commit` with no Python code run since `admit`.
+    # A commit is `prepare`; then `admit`, checks by the caller and `commit`, until that takes it.
 
     def wants_sync(self, sync: Any) -> bint:
         if sync is not None and not isinstance(sync, int):
@@ -183,43 +197,70 @@ class Core:
             self.run_epoch()
         return 0
 
+    def favour(self, task: Any) -> None:
+        self.favoured = task
+
+    def end_favour(self, task: Any) -> None:
+        if self.favoured == task:
+            self.favoured = None
+
+    def is_ready(self, size: size_t, count: size_t) -> bint:
+        """Whether `count` operations of `size` bytes can be committed at this moment."""
+        return (
+            self.allowance > 0
+            and self.refusal is None
+            and self.write_refusal is None
+            and self.generation[0] == self.born
+            and self.segment is not None
+            and self.memtable is not None
+            and self.segment.has_room(SEQ_SIZE + size)
+            and self.memtable.used + arena_needed(size, count) <= self.memtable.arena.size
+            and has_slots(self.memtable, count)
+        )
+
     def admit(self, size: size_t, count: size_t) -> cython.int:
-        """Wait until `count` operations of `size` bytes are sure to fit."""
-        needed = arena_needed(size, count)
+        """Wait until the store is ready for a commit, and it is this task's turn."""
         while True:
-            if self.write_refusal is not None or self.refusal is not None:
-                self.check_writable()
-            if (
-                self.allowance > 0
-                and self.segment is not None
-                and self.memtable is not None
-                and self.segment.has_room(SEQ_SIZE + size)
-                and self.memtable.used + needed <= self.memtable.arena.size
-                and (self.favoured == 0 or self.favoured == PyThread_get_thread_ident())
-            ):
-                return self.memtable.reserve(count)
-            self.make_room(SEQ_SIZE + size, needed)
+            passed_over: bint = self.favoured is not None and self.favoured != current_task()
+            if not passed_over and self.is_ready(size, count):
+                return 0
+            self.check_writable()
+            memtable = self.memtable
+            if memtable is not None and not has_slots(memtable, count):
+                memtable.reserve(count)
+            else:
+                self.make_room(SEQ_SIZE + size, arena_needed(size, count))
 
     def commit_one(self, partition: Partition, write: pointer[Write], sync: bint) -> uint64_t:
         size = encoded_size(write)
         self.prepare(write.kind == APPEND)
-        self.admit(size, 1)
-        if partition.dropped:  # perhaps while we waited
-            partition.check_live()
-        self.scratch.size = 0
-        encode_op(write, self.scratch.extend(RECORD_HEAD + size) + RECORD_HEAD)
-        seq = self.commit(self.scratch, 1, sync, write.kind == APPEND)
+        seq: uint64_t = 0
+        while not seq:
+            self.admit(size, 1)
+            if partition.dropped:  # perhaps while we waited
+                partition.check_live()
+            self.scratch.size = 0
+            encode_op(write, self.scratch.extend(RECORD_HEAD + size) + RECORD_HEAD)
+            seq = self.commit(self.scratch, 1, sync, write.kind == APPEND, self.seq)
         if size > LARGEST_KEPT_SCRATCH:
             self.scratch.release()
         if sync:
             self.sync()
         return seq
 
-    def commit(self, record: Buffer, count: size_t, sync: bint, appends: bint) -> uint64_t:
-        """Log, insert and publish. `record` is RECORD_HEAD bytes of room, then the operations."""
+    def commit(
+        self, record: Buffer, count: size_t, sync: bint, appends: bint, checked: uint64_t
+    ) -> uint64_t:
+        """Log, insert and publish. `record` is RECORD_HEAD bytes of room, then the operations.
+
+        The caller has made its own checks against the state at `checked`. If anything has been
+        committed since, or there is no room any more, this does nothing and returns zero.
+        """
+        size: size_t = record.size - RECORD_HEAD
+        if self.seq != checked or not self.is_ready(size, count):
+            return 0
         first = cast(pointer[Op], record.data + RECORD_HEAD)
         end = cast(pointer[Op], record.data + record.size)
-        size: size_t = record.size - RECORD_HEAD
         seq: uint64_t = self.seq + 1
         memcpy(record.data + RECORD_HEAD - SEQ_SIZE, address(seq), SEQ_SIZE)
         prefetch(home_slot(cast(Memtable, self.memtable), hash_key(op_key(first))))
@@ -269,7 +310,7 @@ class Core:
 
     def apply_ranges(self, memtable: Memtable, op: pointer[Op], end: pointer[Op]) -> pointer[Op]:
         try:
-            with _Uninterrupted():
+            with Uninterrupted():
                 while op < end and op.kind >= DELETE_RANGE:
                     start = to_bytes(op_key(op))
                     self.view.ranges.add(Tombstone(start, to_bytes(op_value(op)), self.seq + 1))
@@ -285,7 +326,11 @@ class Core:
 
     def sync(self) -> Any:
         seq = self.seq
-        self.log.sync()
+        try:
+            self.syncs.join()
+        except ClosedError:
+            if self.synced_seq < seq:  # or closing has done it for us
+                raise
         self.synced_seq = max(self.synced_seq, seq)
 
     def log_epoch(self, time: double, seq: uint64_t) -> None:
@@ -302,21 +347,35 @@ class Core:
     def activate(self, memtable: Memtable, log_capacity: size_t) -> None:
         """Start taking commits into `memtable`, and into a new segment."""
         segment = self.log.start_segment(log_capacity)
-        memtable.next_log = self.log.next_number
-        self.add_memtable(memtable)
+        try:
+            memtable.next_log = self.log.next_number
+            self.add_memtable(memtable)
+        except MemoryError:
+            segment.end()  # or recovery would stop here, short of the next segment
+            raise
         self.segment, self.memtable = segment, memtable
 
+    def active(self) -> tuple[Memtable, Segment] | None:
+        """The memtable and the segment that take commits, of one moment."""
+        memtable, segment = self.memtable, self.segment
+        return None if memtable is None or segment is None else (memtable, segment)
+
+    def oldest_frozen(self) -> Memtable | None:
+        memtables = self.view.memtables
+        return memtables[-1] if memtables and memtables[-1] is not self.memtable else None
+
     def add_memtable(self, memtable: Memtable) -> None:
-        with _Uninterrupted():
+        with Uninterrupted():
             self.view = self.view.with_memtables((memtable, *self.view.memtables))
 
-    def freeze(self) -> bool:
+    def freeze(self, only: Memtable | None = None) -> bool:
         """End the active memtable and its segment. False if an append is in the way."""
         self.allowance = 0
-        if self.segment is not None:
-            if self.segment.busy:
+        segment = self.segment
+        if segment is not None and (only is None or only is self.memtable):
+            if segment.busy:
                 return False
-            self.segment.end()
+            segment.end()
             self.segment = self.memtable = None
         return True
 
@@ -332,7 +391,9 @@ class Core:
 
         An `ingested` run is the next commit.
         """
-        with _Uninterrupted():
+        with Uninterrupted():
+            if ingested is not None and manifest.flushed_seq != self.seq + 1:
+                raise AssertionError("a commit has taken the number of an ingest")
             ranges = self.view.ranges
             if retired:
                 ranges = RangeDeletes([t for t in ranges.tombstones if t.seq not in retired])
@@ -340,6 +401,7 @@ class Core:
             commit: Commit = Commit()
             replaced = self.view  # freed after the step, since that can run finalizers
             self.view = View(memtables, runs, ranges, manifest, self.clock)
+            self.synced_seq = max(self.synced_seq, manifest.synced_seq)
             if ingested is not None:
                 self.seq += 1
                 self.keys_ingested += sum([table.summary.keys for table in ingested.tables])
@@ -351,24 +413,6 @@ class Core:
 
     def shut(self, refusal: Callable[[], Exception], empty: View) -> None:
         self.refusal = refusal
-        self.view = empty
         self.segment = self.memtable = None
-        self.make_room = self.run_epoch = None
-
-
-@cython.final
-@cython.cclass
-class _Uninterrupted:
-    """Holds off the garbage collector, which may otherwise run finalizers at any allocation."""
-
-    was_enabled: bint
-
-    def __cinit__(self) -> None:
-        self.was_enabled = PyGC_Disable()
-
-    def __enter__(self) -> None:
-        pass
-
-    def __exit__(self, kind: object, error: object, traceback: object) -> None:
-        if self.was_enabled:
-            PyGC_Enable()
+        self.make_room = self.run_epoch = self.on_fork = None
+        self.view = empty

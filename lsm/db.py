@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 import time
-import weakref
 from collections.abc import Callable
 from datetime import datetime
 from functools import partial
@@ -23,6 +22,7 @@ from lsm.engine import Engine
 from lsm.errors import Error
 from lsm.interface import Bytes, Scan
 from lsm.keyspace import Collection, Keyspace
+from lsm.lifetime import closer_of
 from lsm.options import MIB, Duration, Options, Settings, callback, seconds, whole
 from lsm.readonly import Follower
 from lsm.scopes import Opener
@@ -90,7 +90,7 @@ def open(
 class DB(Opener, Collection[bytes, bytes, Bytes, Bytes]):
     """An open store, made by `lsm.open`. Safe to share between threads."""
 
-    __slots__ = ("__weakref__", "_backend")
+    __slots__ = ("__weakref__", "_backend", "_closer")
 
     _snapshot_type, _transaction_type = Snapshot, Transaction
 
@@ -109,13 +109,19 @@ class DB(Opener, Collection[bytes, bytes, Bytes, Bytes]):
         if hasattr(self, "_backend"):
             raise TypeError("a store is opened with lsm.open()")
         directory = Directory(path)
-        self._backend: Engine | Follower = (
-            Follower(directory, options)
-            if options.read_only
-            else Engine(directory, options, settings)
-        )
-        weakref.finalize(self, self._backend.close)  # also at exit
-        super().__init__(Present(self._backend.store.core), DEFAULT, None)
+        self._backend: Engine | Follower
+        try:
+            if options.read_only:
+                self._backend = Follower(directory, options)
+            else:
+                self._backend = Engine(directory, options, settings)
+                self._closer = closer_of(self._backend)
+            super().__init__(Present(self._backend.store.core), DEFAULT, None)
+        except BaseException:  # now, since the traceback may keep the handle for a long time
+            if hasattr(self, "_backend"):
+                self._backend.close()
+            directory.close()
+            raise
 
     @property
     def _store(self) -> Store:
@@ -135,7 +141,11 @@ class DB(Opener, Collection[bytes, bytes, Bytes, Bytes]):
 
     @property
     def closed(self) -> bool:
-        return self._backend.store.core.refusal is not None
+        try:
+            self._backend.store.core.check_open()
+        except Error:
+            return True
+        return False
 
     @property
     def seq(self) -> int:
@@ -213,7 +223,7 @@ class DB(Opener, Collection[bytes, bytes, Bytes, Bytes]):
     def snapshots(self) -> list[SnapshotInfo]:
         """Every registered snapshot, oldest first: those of scans and transactions too."""
         now = self._store.core.clock.now()
-        pins = [pin for core in list(self._backend.cores) for pin in core.pins.all()]
+        pins = [pin for core in self._backend.cores for pin in core.pins.all()]
         return [describe(pin, now) for pin in oldest_first(pins)]
 
     def changes(self, since: int) -> Scan[Change]:
@@ -265,8 +275,7 @@ class DB(Opener, Collection[bytes, bytes, Bytes, Bytes]):
         """Bring a read-only handle up to date. Its snapshots and scans stay as they were."""
         self._store.core.check_open()
         if isinstance(self._backend, Follower):
-            self._backend.refresh()
-            self._session.follow(self._backend.store.core)
+            self._backend.refresh(self._session)
 
     def close(self) -> None:
         """Stop background work, make every commit durable, and unlock. Twice is fine."""

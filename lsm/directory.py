@@ -1,6 +1,6 @@
 """A store's directory: its file names, its lock, and the calls that reach its files.
 
-    LOCK          locked by the writer; not empty once the store exists
+    LOCK          locked by the writer; see `lockfile`
     N.manifest    the highest is the store's state
     N.held        an older manifest that a reader in another process still holds
     N.table
@@ -9,24 +9,32 @@
     N.staging/    tables that other processes are building for a bulk load
     INCOMPLETE    marks a checkpoint or a repair that has not finished
 
+The path is used once, to open the directory. From then on every file is reached through that
+descriptor, so a handle never touches another store that has taken over the path.
+
 This is the `files` that `wal` and `sstable` are handed, and where their faults become the
 store's errors.
 """
 
 from __future__ import annotations
 
+import errno
 import os
 import re
+import shutil
+import weakref
 from collections import defaultdict
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from functools import cached_property
+from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 from lsm import fs
-from lsm.errors import ClosedError, CorruptionError, LockedError
+from lsm.errors import ClosedError, CorruptionError, Error, LockedError
+from lsm.fs import Place
+from lsm.lockfile import LOCK, LockFile, is_announced, noted_log
+from lsm.locks import Lock, Rank
+from lsm.process import Descriptor, sync_at_exit
 
-LOCK = "LOCK"
 INCOMPLETE = "INCOMPLETE"
 
 _NUMBERED = re.compile(r"(\d{6}|[1-9]\d{6,17})\.(manifest|held|table|log|tmp|staging)", re.ASCII)
@@ -60,6 +68,10 @@ def absolute(path: Any) -> str:
     return os.path.realpath(name)
 
 
+class StoreRemovedError(Error, FileNotFoundError):
+    """The directory was removed or emptied under its writer."""
+
+
 class Directory:
     def __init__(self, path: Any) -> None:
         self.path = absolute(path)
@@ -67,22 +79,56 @@ class Directory:
         self.read_at = self.system.read_at
         self.write_at = self.system.write_at
         self.closed = False  # then another writer may own the files
-        self.sync_failure: OSError | None = None
-        self.on_sync_failure: Callable[[], None] | None = None
-        self._lock_fd: int | None = None
+        self.names_lock = Lock(Rank.NAMES)  # so that no name changes once `closed` is set
+        self.sync_failure: int | None = None  # its errno
+        self.removed = False
+        self.reserves_blocks = False
+        self.syncs_at_exit = False
+        self._on_failure: Callable[[], Callable[[], None] | None] = lambda: None
+        self._folder: Descriptor | None = None
+        self._lock: LockFile | None = None
 
-    def name(self, number: int, suffix: str) -> str:
-        return f"{self.path}/{number:06}.{suffix}"
+    def place(self, entry: str = ".") -> Place:
+        folder = self._folder
+        if folder is None:
+            self.check_open()
+            flags = os.O_RDONLY | os.O_DIRECTORY
+            folder = self._folder = Descriptor(self.system.open(self.path, flags))
+        return Place(self.path if entry == "." else f"{self.path}/{entry}", folder, entry)
+
+    def name(self, number: int, suffix: str) -> Place:
+        return self.place(f"{number:06}.{suffix}")
 
     def listing(self) -> Listing:
-        return Listing(self.system.listdir(self.path))
+        return Listing(self.system.listdir(self.place()))
+
+    def size(self, place: str) -> int:
+        return self.system.stat(place).st_size
+
+    def exists(self, place: str) -> bool:
+        try:
+            self.system.stat(place)
+        except FileNotFoundError:
+            return False
+        return True
+
+    def is_link(self, place: str) -> bool:
+        name, folder = fs.locate(place)
+        with suppress(OSError):
+            return bool(os.readlink(name, dir_fd=folder))
+        return False
+
+    def is_replaced(self) -> bool:
+        """Whether the path names another directory by now."""
+        stat = self.system.stat
+        return self.exists(self.path) and not os.path.samestat(stat(self.path), stat(self.place()))
 
     def disk_bytes(self) -> dict[str, int]:
         """The size of the files, by suffix."""
         sizes: dict[str, int] = defaultdict(int)
-        for entry in os.scandir(self.path):
+        for name in self.system.listdir(self.place()):
             with suppress(FileNotFoundError):
-                sizes[entry.name.rpartition(".")[2]] += entry.stat().st_size
+                sizes[name.rpartition(".")[2]] += self.size(self.place(name))
         return sizes
 
     def make(self) -> None:
@@ -103,44 +149,88 @@ class Directory:
     # The writer's lock.
 
     def lock(self) -> None:
-        self._lock_fd = self.system.open(f"{self.path}/{LOCK}", os.O_RDWR | os.O_CREAT)
-        if not self.system.try_lock(self._lock_fd, exclusive=True):
-            self.close(unlock=False)
+        self._lock = LockFile(self.system, self.place(LOCK), os.O_RDWR | os.O_CREAT)
+        if not self._lock.try_lock(exclusive=True):
+            self.close()
             raise LockedError(f"{self.path} is open for writing already; try read_only=True")
+        self._lock.announce()
+        self.reserves_blocks = self.system.reserves_blocks(self.place())
+
+    def without_writer(self) -> Descriptor:
+        """Keeps writers out until it is closed."""
+        try:
+            lock = Descriptor(self.system.open(self.place(LOCK)), private=True)
+        except (FileNotFoundError, NotADirectoryError):
+            return Descriptor(-1)
+        try:
+            if self.system.try_lock(lock.fileno(), exclusive=False):
+                return lock
+            raise LockedError(f"{self.path} is open for writing: close it to repair it")
+        finally:
+            del lock  # or a traceback would keep it
 
     def was_created(self) -> bool:
         """Whether a store was completed here, even if its other files are gone."""
         with suppress(FileNotFoundError):
-            return os.stat(f"{self.path}/{LOCK}").st_size > 0
+            return self.size(self.place(LOCK)) > 0
         return False
 
     def mark_created(self) -> None:
-        if self._lock_fd is not None and not self.was_created():
+        if self._lock is not None and not self.was_created():
             with suppress(OSError):  # a full disk must not stop an open
                 self.sync_directory()  # its creator may have died before the manifest had a name
-                self.write_all(self._lock_fd, b"snaplsm\n", 0)
+                self._lock.mark_created()
 
-    def close(self, *, unlock: bool = True) -> None:
-        """A forked child shares its parent's lock, so it must close it without unlocking."""
+    def noted_log(self) -> int:
+        """Every segment from the manifest's first up to this one must exist."""
+        return noted_log(self.system, self.place(LOCK))
+
+    def has_writer(self) -> bool:
+        return self._lock is not None or is_announced(self.system, self.place(LOCK))
+
+    def is_removed(self) -> bool:
+        lock = self._lock
+        if not self.removed and lock is not None and not lock.is_in_place():
+            self.removed = True
+            self._report_failure()
+        return self.removed
+
+    def check_owned(self) -> None:
+        """Raise unless the files here are still this handle's to change."""
+        self.check_open()
+        lock = self._lock
+        if lock is not None and lock.fileno() < 0:
+            raise ClosedError("the store belongs to the process that this one was forked from")
+        if self.is_removed():
+            raise self.refusal()
+
+    def close(self) -> None:
         self.closed = True
-        self.on_sync_failure = None  # tables refer to us, and the collector cannot see through them
-        fd, self._lock_fd = self._lock_fd, None
-        if fd is not None:
-            try:
-                if unlock:
-                    self.system.unlock(fd)
-            finally:
-                os.close(fd)
+        lock, self._lock, self._folder = self._lock, None, None
+        if lock is not None:
+            lock.close()
+
+    # Failures that stop all writes.
+
+    def on_failure(self, method: Callable[[], None]) -> None:
+        """Held weakly: tables refer to us, and the collector cannot see through them."""
+        self._on_failure = weakref.WeakMethod(method)
+
+    def _report_failure(self) -> None:
+        if (listener := self._on_failure()) is not None:
+            listener()
+
+    def refusal(self) -> OSError:
+        if self.sync_failure is None:
+            return StoreRemovedError(errno.ENOENT, "the store has been removed", self.path)
+        cause = os.strerror(self.sync_failure)
+        reason = f"a sync failed ({cause}); reopen the store to write again"
+        return OSError(self.sync_failure, reason, self.path)
 
     # Files.
 
-    @contextmanager
-    def opened(self, path: str, flags: int = os.O_RDONLY) -> Iterator[int]:
-        fd = self.system.open(path, flags)
-        try:
-            yield fd
-        finally:
-            os.close(fd)
+    def opened(self, path: str, flags: int = os.O_RDONLY) -> Descriptor:
+        return Descriptor(self.system.open(path, flags))
 
     def read_all(self, fd: int) -> bytes:
         size = os.fstat(fd).st_size
@@ -150,8 +240,9 @@ class Directory:
         return data
 
     def create(self, path: str) -> int:
-        self.check_open()
-        return self.system.create(path)
+        with self.names_lock.hold():
+            self.check_owned()
+            return self.system.create(path)
 
     def write_all(self, fd: int, data: Any, offset: int) -> int:
         with memoryview(data) as whole:
@@ -161,19 +252,32 @@ class Directory:
             return done
 
     def rename(self, old: str, new: str) -> None:
-        self.check_open()
-        self.system.rename(old, new)
+        with self.names_lock.hold():
+            self.check_owned()
+            self.system.rename(old, new)
 
     def remove(self, path: str) -> None:
-        self.check_open()
-        with suppress(FileNotFoundError):
-            self.system.unlink(path)
+        with self.names_lock.hold():
+            self.check_owned()
+            with suppress(FileNotFoundError):
+                self.system.unlink(path)
+
+    def make_folder(self, path: str) -> None:
+        with self.names_lock.hold():
+            self.check_owned()
+            self.system.mkdir(path)
+
+    def remove_folder(self, path: str) -> None:
+        with self.names_lock.hold():
+            self.check_owned()
+            name, folder = fs.locate(path)
+            shutil.rmtree(name, ignore_errors=True, dir_fd=folder)
 
     def sync_file(self, fd: int) -> None:
         self._sync(self.system.sync, fd)
 
     def sync_directory(self, path: str | None = None) -> None:
-        with self.opened(path or self.path) as fd:
+        with self.opened(path or self.place()) as fd:
             self._sync(self.system.sync_directory, fd)
 
     def _sync(self, call: Callable[[int], None], fd: int) -> None:
@@ -183,24 +287,27 @@ class Directory:
         try:
             call(fd)
         except OSError as error:
-            self.sync_failure = OSError(error.errno, error.strerror)
-            if self.on_sync_failure is not None:
-                self.on_sync_failure()
+            self.sync_failure = error.errno or errno.EIO  # before any call lets a handler in
+            self._report_failure()
             raise
-
-    def refusal(self) -> OSError:
-        failure = self.sync_failure or OSError()
-        reason = f"a sync failed ({failure.strerror}); reopen the store to write again"
-        return OSError(failure.errno, reason, self.path)
 
     # For the log.
 
-    @cached_property
-    def reserves_blocks(self) -> bool:
-        return self.system.reserves_blocks(self.path)
-
     def create_log(self, number: int) -> int:
-        return self.create(self.name(number, "log"))
+        """The caller keeps the store from closing, so this need not wait behind a deletion."""
+        self.check_owned()
+        fd = self.system.create(self.name(number, "log"))
+        if self.syncs_at_exit:
+            sync_at_exit(fs.clear_of_stdio(os.dup(fd)))
+            sync_at_exit(self.system.open(self.place()))
+        return fd
+
+    def name_log(self, number: int) -> None:
+        """Make a segment's name durable, and note that it exists, so that its loss is noticed."""
+        self.sync_directory()
+        if (lock := self._lock) is not None:
+            lock.note_log(number)
+            self.sync_file(lock.fileno())
 
     def open_log(self, number: int) -> int:
         return self.system.open(self.name(number, "log"), os.O_RDWR)

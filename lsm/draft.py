@@ -25,7 +25,7 @@ class Draft:
         """The manifest's tables must be synced; their names need not be."""
         number = self.next_number()
         write_manifest(self.directory, number, replace(manifest, next_file=number + 1))
-        self.directory.remove(f"{self.directory.path}/{INCOMPLETE}")
+        self.directory.remove(self.directory.place(INCOMPLETE))
         self.directory.sync_directory()
 
 
@@ -45,14 +45,15 @@ def drafting(path: Any, source: str, first_number: int = 1) -> Iterator[Draft]:
         yield Draft(directory, first_number)
     except BaseException:
         with suppress(OSError):
-            _erase(Directory(directory.path))  # afresh: the other may be refusing to sync
+            directory.sync_failure = None  # nothing that it may have dropped is to be kept
+            _erase(directory)
             if not existed:
                 os.rmdir(directory.path)
         raise
 
 
 def _mark(directory: Directory) -> None:
-    os.close(directory.create(f"{directory.path}/{INCOMPLETE}"))
+    os.close(directory.create(directory.place(INCOMPLETE)))
     directory.sync_directory()
 
 
@@ -66,4 +67,4 @@ def _erase(directory: Directory) -> None:
             for number in listing.numbers[suffix]:
                 directory.remove(directory.name(number, suffix))
         directory.sync_directory()
-    directory.remove(f"{directory.path}/{INCOMPLETE}")
+    directory.remove(directory.place(INCOMPLETE))

@@ -2,10 +2,6 @@
 
 from __future__ import annotations
 
-import logging
-import os
-import threading
-import weakref
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
@@ -15,12 +11,15 @@ from compaction.picker import pick_fresh
 from compaction.tables import data_bytes
 from lsm.admission import SLOW_AT_RUNS, Admission
 from lsm.clock import Clock
-from lsm.collector import Collector, owned
+from lsm.collector import Collector
 from lsm.compactor import Compactor
 from lsm.core import Core
 from lsm.directory import Directory
-from lsm.errors import CorruptionError, Error
+from lsm.errors import CorruptionError, Error, ReentrantCallError
 from lsm.installer import Installer
+from lsm.lifetime import is_exiting
+from lsm.locks import when_unlocked
+from lsm.logs import report_error, warn
 from lsm.manifest import Manifest, read_manifest, write_manifest
 from lsm.memtable import Memtable
 from lsm.options import Options, Settings
@@ -31,32 +30,16 @@ from lsm.tableset import TableSet
 from lsm.upkeep import Upkeep
 from wal.log import Log
 
-log = logging.getLogger("lsm")
-log.addHandler(logging.NullHandler())  # or logging itself would print our warnings
-
 QUICK_MERGE = 16 << 20
-
-_engines: weakref.WeakSet[Engine] = weakref.WeakSet()
 
 
 def _forked() -> Error:
     return Error("a writable store cannot be used after fork: open it with read_only=True")
 
 
-def _disown_all() -> None:
-    for engine in list(_engines):
-        engine.disown()
-
-
-os.register_at_fork(after_in_child=_disown_all)
-
-
 class Engine:
-    """Locks are taken in this order: merge, gate, flush, install."""
-
     def __init__(self, directory: Directory, options: Options, settings: dict[str, Any]) -> None:
         self._directory = directory
-        self._closing = threading.RLock()
         self._log: Log | None = None
         clock = Clock(options.clock)
         try:
@@ -67,12 +50,14 @@ class Engine:
             directory.make()
         except CorruptionError:
             pass  # perhaps only a live writer's directory, caught between two manifests
-        _engines.add(self)
+        if is_exiting():
+            options = replace(options, background=False)
+            directory.syncs_at_exit = True
         try:
             directory.lock()
             self._open(options, clock, settings)
         except BaseException:
-            self._release()
+            self._abort()
             raise
 
     def _open(self, options: Options, clock: Clock, settings: dict[str, Any]) -> None:
@@ -98,7 +83,8 @@ class Engine:
         parts = self.installer, self.compactor, self.collector, self.upkeep
         self.admission = Admission(store, *parts)
         store.core.make_room = self.admission.make_room
-        directory.on_sync_failure = self._refuse_writes
+        store.core.on_fork = self.disown
+        directory.on_failure(self._refuse_writes)
 
         directory.mark_created()
         self.reaper.clear_leftovers()
@@ -109,7 +95,7 @@ class Engine:
     def _recover(self, numbers: list[int]) -> None:
         store, core = self.store, self.store.core
         with open_segments(self._directory, numbers) as segments:
-            good = replay_log(store, segments)
+            good = replay_log(store, segments, self._directory.noted_log())
         if numbers:
             store.first_new_log = numbers[-1] + 1
             if not core.view.memtables:
@@ -163,61 +149,87 @@ class Engine:
 
     def _refuse_writes(self) -> None:
         self.store.core.write_refusal = self._directory.refusal
-        log.error("%s", self._directory.refusal())
+        report_error(self._directory.path, str(self._directory.refusal()))
 
     def close(self) -> None:
+        core = self.store.core
+        with suppress(Error):
+            core.check_open()  # which notices a fork
         if self._directory.closed:
             self._directory.close()  # Ctrl-C may have come between that and the unlocking
             return
-        self.store.core.refusal = closed
+        core.refusal = closed
         self.compactor.merges_stopped = True
-        for worker in self.upkeep.workers:
-            worker.stop()
-        if self._is_within_upkeep():
-            # A finalizer, a callback or a signal handler: what it interrupted must unwind first.
-            threading.Thread(target=self.close, name="lsm-close").start()
+        self.upkeep.stop()
+        try:
+            with self.compactor.merge_lock.hold(), self.upkeep.gate.hold():
+                if not self._directory.closed:
+                    self._save_and_release()
+        except ReentrantCallError:
+            # The call that we interrupted must unwind first, and the process may not live so long.
+            when_unlocked(self.close)
+            with suppress(Error):
+                core.sync()
+        else:
+            self.upkeep.join()
+
+    def _save_and_release(self) -> None:
+        refused = False
+        try:
+            self._save(for_good=True)
+        except ReentrantCallError:
+            refused = True
+            raise
+        finally:
+            if not refused:
+                with self.store.core.syncs.lock.hold(), self._directory.names_lock.hold():
+                    self._release()
+
+    def wind_down(self) -> None:
+        """At exit: save everything, and go on working without threads."""
+        core = self.store.core
+        try:
+            core.check_open()
+        except Error:
+            self.close()
             return
-        with self._closing:
-            if self._directory.closed:
-                return
-            try:
-                for worker in self.upkeep.workers:
-                    worker.join()
-                with self.compactor.merge_lock, self.upkeep.gate, self.compactor.flush_lock:
-                    self._save()
-            finally:
-                self._release()
+        self.compactor.merges_stopped = True
+        self.upkeep.stop()
+        self.upkeep.join()
+        self._directory.syncs_at_exit = True
+        self.upkeep.go_on_without_threads()
+        with self.compactor.merge_lock.hold(), self.upkeep.gate.hold():
+            self._save(for_good=False)
+        self.compactor.merges_stopped = False
 
-    def _is_within_upkeep(self) -> bool:
-        compactor = self.compactor
-        locks = compactor.merge_lock, compactor.flush_lock, self.upkeep.gate, self.installer.lock
-        return any(map(owned, locks)) or any(each.is_current for each in self.upkeep.workers)
-
-    def _save(self) -> None:
+    def _save(self, *, for_good: bool) -> None:
         """Leave everything in tables: then no loss of a file can pass for a torn tail."""
-        store = self.store
-        if self._directory.sync_failure is not None:
+        store, directory = self.store, self._directory
+        if directory.is_removed():
+            return
+        if directory.sync_failure is not None:
             if store.core.synced_seq < store.core.seq:
-                raise self._directory.refusal()
+                raise directory.refusal()
             return
         try:
             store.retention.note_time()
-            self.upkeep.freeze()
-            while self.compactor.flush_one():
-                pass
+            self.upkeep.flush()
             self._merge_briefly()
             if self.installer.in_doubt or self._has_unsaved_history():
                 self.installer.install()
-            with self.installer.lock:
-                self.reaper.forget_readers()
-                self.reaper.clear_leftovers()
+            if for_good:
+                with self.installer.lock.hold():
+                    self.reaper.forget_readers()
+                    self.reaper.clear_leftovers()
+            else:
+                self.reaper.sweep()
         except (OSError, CorruptionError) as error:
-            if self._directory.sync_failure is not None:
+            if directory.is_removed():
+                return
+            if directory.sync_failure is not None:
                 raise
             store.core.sync()
-            log.warning(
-                "%s: closed with its last commits in the log: %s", self._directory.path, error
-            )
+            warn(directory.path, f"closed with its last commits in the log: {error}")
             with suppress(OSError):
                 self.installer.install()
 
@@ -239,6 +251,14 @@ class Engine:
         noted = manifest.epochs[-1][1] if manifest.epochs else 0
         return retention.watermark() > manifest.watermark or noted < manifest.flushed_seq
 
+    def _abort(self) -> None:
+        """Undo an open that failed."""
+        if hasattr(self, "upkeep"):
+            self.compactor.merges_stopped = True
+            self.upkeep.stop()
+        with self._directory.names_lock.hold():
+            self._release()
+
     def _release(self) -> None:
         self._directory.closed = True  # whatever is still running can change no file from here on
         try:
@@ -248,11 +268,10 @@ class Engine:
                 self.store.tables.close()
         finally:
             self._directory.close()
-            _engines.discard(self)
 
     def disown(self) -> None:
         """In a forked child: drop the parent's descriptors, and touch nothing else."""
-        self._directory.close(unlock=False)
+        self._directory.close()
         if self._log is not None:
             shut(self.store.core, _forked)
             self._log.abandon()

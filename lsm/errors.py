@@ -24,7 +24,7 @@ class CorruptionError(Error):
 
     def __init__(self, reason: str, path: str = "", offset: int = 0) -> None:
         super().__init__(f"{path}, offset {offset}: {reason}" if path else reason)
-        self.path = path
+        self.path = str(path)
         self.offset = offset
 
 
@@ -38,3 +38,9 @@ class ConflictError(Error):
 
 class SnapshotTooOldError(Error):
     """The state that was asked for has been collected."""
+
+
+class ReentrantCallError(Error, RuntimeError):
+    """A signal handler, finalizer or callback made a call that cannot run within the one that it
+    interrupted. Nothing was changed, and the same call will work once that one has returned.
+    """

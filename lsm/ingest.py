@@ -12,7 +12,7 @@ from compaction.surroundings import Surroundings
 from compaction.tables import Garbage, Written
 from lsm.directory import Directory
 from lsm.engine import Engine
-from lsm.errors import ClosedError
+from lsm.errors import Error
 from lsm.loading import Loader
 from lsm.partition import Lens, Partition
 from lsm.sorting import SortedStream
@@ -66,7 +66,7 @@ def sort_into_tables(
         written = writer.write_run(streams + open_streams(runs), NEWEST_ONLY, Surroundings(), 0)
     finally:
         for number in spiller.numbers:
-            with suppress(OSError, ClosedError):  # the next open or close deletes it
+            with suppress(OSError, Error):  # the next open or close deletes it
                 writer.directory.remove(writer.directory.name(number, "table"))
     if progress is not None:
         progress(loader.count, loader.count)
@@ -90,7 +90,7 @@ def adopt(engine: Engine, partition: Partition, written: Sequence[Written]) -> i
     upkeep.run_epoch_if_due()
     engine.admission.wait_for_upkeep()
     engine.admission.yield_to_favoured()
-    with upkeep.gate:
+    with upkeep.gate.hold():
         core.check_writable()
         upkeep.flush()
         partition.check_live()

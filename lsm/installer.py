@@ -7,15 +7,14 @@ known to be synced. So a flush or a merge never has to wait for the log.
 
 from __future__ import annotations
 
-import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 from compaction.garbage import charge, still_needed
 from compaction.horizon import RangeDelete
 from compaction.tables import Tree
+from lsm.locks import Lock, Rank
 from lsm.manifest import Manifest, write_manifest
 from lsm.memtable import Memtable
 from lsm.reaper import Reaper
@@ -37,12 +36,11 @@ class Installer:
         self._store = store
         self._reaper = reaper
         self._numbers = iter(range(next_file, 1 << 62))
-        self.lock = threading.RLock()
-        self._installing = False
+        self.lock = Lock(Rank.INSTALL)
         # The disk may have a manifest that memory does not: an install failed, or was interrupted,
         # near its end. The next install takes it back.
         self.in_doubt = False
-        self._routine = False  # an install is under way that commits need not wait for
+        self._ingest_in_doubt = False  # then that manifest has taken the next commit's number
 
     def next_number(self) -> int:
         return next(self._numbers)
@@ -53,64 +51,56 @@ class Installer:
         *,
         flushed: Memtable | None = None,
         ingested: Run | None = None,
-        publish: Callable[[], None] | None = None,
-        **changes: Any,
     ) -> None:
-        """Apply `edit` to the tree and `changes` to the manifest's other fields.
+        """Apply `edit` to the tree, and save the rest of the store's state as it is."""
+        with self.lock.hold():
+            self._install(
+                self._next_manifest(edit, flushed, ingested is not None), flushed, ingested
+            )
 
-        `publish` makes `changes` in memory, once they are durable.
+    def amend(self, publish: Callable[[], None], **changes: Any) -> None:
+        """Change fields of the manifest, and then have `publish` change them in memory.
+
+        The caller holds `lock`, from before it looked at those fields.
         """
-        core = self._store.core
-        with self._turn(ingested is not None):
-            old = self._store.manifest
-            manifest = self._next_manifest(old, edit, flushed, ingested is not None, changes)
-            number = self.next_number()
-            manifest = replace(manifest, next_file=number + 1)
-            runs = self._store.tables.runs(manifest.tree)
-            retired = {r.seq for r in range_deletes(core.view, 0, manifest.flushed_seq)}
-            retired -= {r.seq for r in manifest.range_deletes}
-
-            def before_rename() -> None:
-                self.in_doubt = True
-                self._reaper.expect(number, manifest)
-
-            write_manifest(self._store.directory, number, manifest, before_rename)
-            core.install(manifest, runs, flushed, retired, ingested)
-            if publish is not None:
-                publish()
-            self.in_doubt = False
-            self._reaper.confirm(number, manifest)
-            core.synced_seq = max(core.synced_seq, manifest.synced_seq)
-        core.log.retire(manifest.first_log)
+        self._install(replace(self._next_manifest(None, None, False), **changes), publish=publish)
 
     def settle(self) -> None:
-        """Take back a manifest that a failed install may have left."""
-        if self.in_doubt and not self._routine:
-            with self.lock:
-                if self.in_doubt:
-                    self.install()
+        """Take back an ingest that a failed install may have left on disk. Needs the gate."""
+        if self._ingest_in_doubt:
+            self.install()
 
-    @contextmanager
-    def _turn(self, takes_seq: bool) -> Iterator[None]:
-        with self.lock:
-            if self._installing:
-                raise RuntimeError("a signal handler or finalizer re-entered the store's upkeep")
-            try:
-                self._installing = True
-                self._routine = not (self.in_doubt or takes_seq)
-                yield
-            finally:
-                self._routine = self._installing = False
+    def _install(
+        self,
+        manifest: Manifest,
+        flushed: Memtable | None = None,
+        ingested: Run | None = None,
+        publish: Callable[[], None] = lambda: None,
+    ) -> None:
+        core = self._store.core
+        number = self.next_number()
+        manifest = replace(manifest, next_file=number + 1)
+        runs = self._store.tables.runs(manifest.tree)
+        retired = {r.seq for r in range_deletes(core.view, 0, manifest.flushed_seq)}
+        retired -= {r.seq for r in manifest.range_deletes}
+
+        def before_rename() -> None:
+            self.in_doubt = True
+            self._ingest_in_doubt |= ingested is not None
+            self._reaper.expect(number, manifest)
+
+        write_manifest(self._store.directory, number, manifest, before_rename)
+        core.install(manifest, runs, flushed, retired, ingested)
+        publish()
+        self.in_doubt = self._ingest_in_doubt = False
+        self._reaper.confirm(number, manifest)
+        core.log.retire(manifest.first_log)
 
     def _next_manifest(
-        self,
-        old: Manifest,
-        edit: Callable[[Tree], Tree] | None,
-        flushed: Memtable | None,
-        ingest: bool,
-        changes: dict[str, Any],
+        self, edit: Callable[[Tree], Tree] | None, flushed: Memtable | None, ingest: bool
     ) -> Manifest:
         store, core, retention = self._store, self._store.core, self._store.retention
+        old = store.manifest
         flushed_seq = core.seq + 1 if ingest else old.flushed_seq
         if flushed is not None:
             flushed_seq = max(flushed_seq, flushed.last_seq)
@@ -122,7 +112,7 @@ class Installer:
             tree = tree.mapped(lambda table: charge(table, ranges, store.tables.share_between))
         if any(partition.dropped for partition in store.catalog.all()):
             store.catalog.forget_dropped(min(old.flushed_seq, watermark, *core.pins.seqs()[:1]))
-        manifest = replace(
+        return replace(
             old,
             first_log=flushed.next_log if flushed is not None else old.first_log,
             flushed_seq=flushed_seq,
@@ -136,4 +126,3 @@ class Installer:
             keyspaces=store.catalog.saved(flushed_seq),
             epochs=retention.timeline.between(watermark, synced_seq),
         )
-        return replace(manifest, **changes)

@@ -24,6 +24,7 @@ from compaction.tables import LEVELS, Debt, Garbage, TableInfo, Tree
 from lsm.directory import Directory
 from lsm.errors import CorruptionError, FormatError
 from lsm.options import Settings
+from lsm.process import Descriptor
 
 MAGIC = b"snaplsmM"
 VERSION = 1
@@ -73,16 +74,13 @@ def write_manifest(
     """Make `manifest` the store's state. Its tables must have been synced."""
     temporary = directory.name(number, "tmp")
     try:
-        fd = directory.create(temporary)
-        try:
+        with Descriptor(directory.create(temporary)) as fd:
             directory.write_all(fd, encode(manifest), 0)
             directory.sync_file(fd)
-        finally:
-            os.close(fd)
         before_rename()
         directory.rename(temporary, directory.name(number, "manifest"))
     except BaseException:
-        if os.path.exists(temporary):
+        if directory.exists(temporary):
             directory.remove(temporary)
         raise
     directory.sync_directory()

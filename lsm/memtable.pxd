@@ -49,6 +49,13 @@ cdef inline Version* version_at(Memtable memtable, uint32_t ref) noexcept nogil:
 cdef inline uint64_t* home_slot(Memtable memtable, uint64_t key_hash) noexcept nogil:
     return memtable.slots + (key_hash >> 32 & memtable.mask)
 
+cdef inline bint has_slots(Memtable memtable, size_t count) noexcept nogil:
+    """Whether `count` new keys can be inserted without allocating."""
+    return (
+        8 * (memtable.count + count) <= 5 * memtable.mask
+        and memtable.keys.size + 4 * count < memtable.keys.capacity
+    )
+
 cdef inline size_t version_size(size_t key_size, size_t room) noexcept nogil:
     return (sizeof(Version) + key_size + room + 7) & ~<size_t>7
 

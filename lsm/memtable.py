@@ -35,7 +35,10 @@ from cython.cimports.sstable.memory import HUGE_PAGE
 from cython.cimports.wal.segment import prefault
 
 if TYPE_CHECKING:
+    from lsm.process import Uninterrupted
     from sstable.memory import Buffer, Region
+else:
+    from cython.cimports.lsm.process import Uninterrupted
 
 
 class Memtable:
@@ -86,7 +89,8 @@ class Memtable:
         mask: size_t = self.mask
         while 8 * (self.count + count) > 5 * mask:
             mask = 2 * mask + 1
-        memory: Region = Region(8 * (mask + 1))
+        with Uninterrupted():  # a finalizer's write would outdate `mask`
+            memory: Region = Region(8 * (mask + 1))
         slots = cast(pointer[uint64_t], memory.data)
         i: size_t
         for i in range(self.mask + 1 if self.count else 0):

@@ -29,7 +29,7 @@ def create_snapshot(engine: Engine, name: Any, at: Any, replace: Any) -> None:
     try:
         pin.name = name
         core.sync()
-        with engine.installer.lock:
+        with engine.installer.lock.hold():
             if name in retention.named and not replace:
                 raise ValueError(f"snapshot {name!r} exists: pass replace=True to move it")
             _set_named(engine, {**retention.named, name: pin})
@@ -40,7 +40,7 @@ def create_snapshot(engine: Engine, name: Any, at: Any, replace: Any) -> None:
 
 def drop_snapshot(engine: Engine, name: Any) -> None:
     retention = engine.store.retention
-    with engine.installer.lock:
+    with engine.installer.lock.hold():
         retention.find(name)
         _set_named(engine, {key: pin for key, pin in retention.named.items() if key != name})
     engine.reaper.sweep()
@@ -50,13 +50,13 @@ def _set_named(engine: Engine, named: dict[str, Pin]) -> None:
     retention = engine.store.retention
 
     def publish() -> None:
-        for name, pin in retention.named.items():
+        before, retention.named = retention.named, dict(named)
+        for name, pin in before.items():
             if named.get(name) is not pin:
                 pin.name = None  # an open view may keep it registered
-        retention.named = dict(named)
 
     try:
-        engine.installer.install(snapshots=saved_snapshots(named), publish=publish)
+        engine.installer.amend(publish, snapshots=saved_snapshots(named))
     finally:
         named.clear()
 
@@ -65,7 +65,7 @@ def create_keyspace(engine: Engine, name: str, keys: Any, values: Any) -> Partit
     """It takes no sequence number, and is durable before anything can be written to it."""
     store = engine.store
     key_codec, value_codec = (codec or "bytes" for codec in codec_names(keys, values))
-    with engine.installer.lock:
+    with engine.installer.lock.hold():
         if existing := store.catalog.find(name):
             return existing
         number = store.manifest.next_keyspace
@@ -73,10 +73,10 @@ def create_keyspace(engine: Engine, name: str, keys: Any, values: Any) -> Partit
         if any(each.name == name for each in store.catalog.all()):
             store.core.sync()  # or a power cut could undo the drop of its namesake
         saved = SavedKeyspace(number, name, key_codec, value_codec, 0)
-        engine.installer.install(
+        engine.installer.amend(
+            lambda: store.catalog.add(partition),
             keyspaces=(*store.catalog.saved(store.manifest.flushed_seq), saved),
             next_keyspace=number + 1,
-            publish=lambda: store.catalog.add(partition),
         )
     engine.reaper.sweep()
     return partition

@@ -19,10 +19,12 @@ from cython.cimports.sstable.entry import Slice, compare, key_of, prefetch, pref
 
 if TYPE_CHECKING:
     from lsm.memtable import Memtable
+    from lsm.process import Uninterrupted
     from lsm.sorting import sorted_items
     from sstable.cursor import Cursor
     from sstable.memory import Buffer, Region
 else:
+    from cython.cimports.lsm.process import Uninterrupted
     from cython.cimports.lsm.sorting import sorted_items
     from cython.cimports.sstable.memory import Region
 
@@ -53,7 +55,8 @@ class KeyOrder:
 
     def catch_up(self, memtable: Memtable) -> cython.int:
         if memtable.count - self.count > self.count // 8:
-            return self.rebuild(memtable)
+            with Uninterrupted():  # a finalizer's write would overrun what is sized for the keys
+                return self.rebuild(memtable)
         while self.count < memtable.count:
             self.insert(memtable, cast(pointer[uint32_t], memtable.keys.data)[self.count])
             self.count += 1

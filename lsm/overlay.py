@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import threading
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, Any, Self
 
 from lsm.kinds import KEYS, VALUES
+from lsm.locks import Lock, Rank
 
 if TYPE_CHECKING:
     from lsm.partition import Lens
@@ -73,7 +73,7 @@ class OverlayScan:
         self._shape = shape
         self._ahead: tuple[bytes, bytes] | None = None
         self._closed = False
-        self._turn = threading.Lock()
+        self._turn = Lock(Rank.SCAN)
 
     def __iter__(self) -> Self:
         return self
@@ -81,9 +81,9 @@ class OverlayScan:
     def __next__(self) -> Any:
         if self._closed:
             raise StopIteration
-        if self._turn.locked():
+        if self._turn.is_held():
             raise ValueError("the scan is already running in another thread")
-        with self._turn:
+        with self._turn.hold():
             return self._next_item()
 
     def _next_item(self) -> Any:

@@ -8,22 +8,27 @@ for each table, and one that dies holds nothing. The log is not held: it is read
 from __future__ import annotations
 
 import os
-import threading
 import time
 import weakref
-from collections.abc import Callable
 from contextlib import ExitStack, suppress
-from typing import Any
+from typing import TypeVar
 
 from lsm.clock import Clock
 from lsm.core import Core
 from lsm.directory import Directory, Listing
 from lsm.errors import CorruptionError, Error, ReadOnlyError
+from lsm.fs import clear_of_stdio
+from lsm.locks import Lock, Rank
 from lsm.manifest import Manifest, decode
 from lsm.options import Options
+from lsm.process import Descriptor
 from lsm.recovery import replay_log
+from lsm.session import Present
 from lsm.store import Store, shut, survey
 from lsm.tableset import TableSet
+from lsm.threads import pause
+
+T = TypeVar("T")
 
 PATIENCE = 60.0  # seconds, against a writer that replaces every manifest before we have it
 
@@ -36,36 +41,44 @@ def _read_only() -> Error:
     return ReadOnlyError("the store is open read-only")
 
 
+def _alive(references: list[weakref.ref[T]]) -> list[T]:
+    return [target for each in references[:] if (target := each()) is not None]
+
+
 class Follower:
     def __init__(self, directory: Directory, options: Options) -> None:
         self._directory = directory
         self._options = options
         self._clock = Clock(options.clock)
         self._tables = TableSet(directory, options.cache_size)
-        self._leases: list[Callable[[], Any]] = []
-        self._refreshing: dict[int, threading.RLock] = {}  # by process: a fork may find it held
-        self.cores: weakref.WeakSet[Core] = weakref.WeakSet()  # snapshots keep earlier ones
+        self._leases: list[weakref.ref[Descriptor]] = []
+        self._cores: list[weakref.ref[Core]] = []  # snapshots keep earlier ones
+        self._refreshing = Lock(Rank.REFRESH)
         self.store = self._load()
 
-    def refresh(self) -> None:
-        with self._refreshing.setdefault(os.getpid(), threading.RLock()):
+    @property
+    def cores(self) -> list[Core]:
+        return _alive(self._cores)
+
+    def refresh(self, session: Present) -> None:
+        with self._refreshing.hold():
             old = self.store
             old.core.check_open()
-            store = self._load()
+            store = None if self._directory.is_replaced() else self._load()
             if self._directory.closed:
                 self.close()
-            elif store.manifest.store_id != old.manifest.store_id:
+            old.core.check_open()
+            if store is None or store.manifest.store_id != old.manifest.store_id:
                 raise Error(f"{self._directory.path} is another store now: open it afresh")
-            store.catalog.succeed(old.catalog, store.core.seq)
-            self.store = store
+            session.follow(self, store)
             old.retention.named = {}
 
     def close(self) -> None:
         self._directory.close()
-        for core in list(self.cores):
+        for core in self.cores:
             shut(core)
-        for release in self._leases:
-            release()
+        for lease in _alive(self._leases):
+            lease.close()
         self._tables.close()
 
     def _load(self) -> Store:
@@ -74,7 +87,7 @@ class Follower:
         while time.monotonic() < deadline:
             with suppress(_Overtaken):
                 return self._try_load()
-            time.sleep(0.0002)
+            pause(0.0002)
         raise Error(f"the manifest of {self._directory.path} stayed locked for {PATIENCE:.0f} s")
 
     def _try_load(self) -> Store:
@@ -82,24 +95,26 @@ class Follower:
         directory = self._directory
         with ExitStack() as stack:
             number, fd = self._lock_newest(stack)
+            noted = directory.noted_log()
             segments = self._open_segments(stack)
-            # The writer takes a manifest's name away before its segments, and those in order.
-            in_time = os.path.exists(directory.name(number, "manifest"))
-            manifest = self._lease(number, fd)
-            if not in_time and manifest.first_log not in segments:
-                raise _Overtaken
 
             def superseded() -> bool:
                 return self._survey().numbers["manifest"][-1] != number
 
+            # The writer deletes segments in order, and only after it has replaced the manifest.
+            in_time = not superseded()
+            manifest = self._read(number, fd)
+            if not in_time and manifest.first_log not in segments:
+                raise _Overtaken
             store = Store(directory, self._options, manifest, self._tables, self._clock)
+            store.core.view.lease = self._keep(fd)
             needed = {n: segments[n] for n in sorted(segments) if n >= manifest.first_log}
-            replay_log(store, needed, superseded)
+            replay_log(store, needed, noted, superseded)
         if store.core.seq > manifest.flushed_seq and superseded():
             self._add_later_keyspaces(store)
         store.core.write_refusal = _read_only
         store.retention.note_later_time()
-        self.cores.add(store.core)
+        self._cores = [weakref.ref(core) for core in (*self.cores, store.core)]
         return store
 
     def _add_later_keyspaces(self, store: Store) -> None:
@@ -136,10 +151,10 @@ class Follower:
         try:
             fd = stack.enter_context(directory.opened(path))
         except FileNotFoundError:
-            if os.path.islink(path):
+            if directory.is_link(path):
                 raise
             raise _Overtaken from None
-        if not directory.system.try_lock(fd, exclusive=False) or not os.path.exists(path):
+        if not directory.system.try_lock(fd, exclusive=False) or not directory.exists(path):
             raise _Overtaken
         return number, fd
 
@@ -158,10 +173,11 @@ class Follower:
     def _read(self, number: int, fd: int) -> Manifest:
         return decode(self._directory.read_all(fd), self._directory.name(number, "manifest"))
 
-    def _lease(self, number: int, fd: int) -> Manifest:
-        """The manifest, locked for as long as the object lives."""
-        manifest = self._read(number, fd)
-        # Closed and never unlocked: a forked child may be sharing the lock.
-        lease = weakref.finalize(manifest, os.close, os.dup(fd))
-        self._leases = [each for each in self._leases if getattr(each, "alive", True)] + [lease]
-        return manifest
+    def _keep(self, fd: int) -> Descriptor:
+        """A manifest's lock, which lasts for as long as the result.
+
+        It is closed and never unlocked: a forked child may be sharing it.
+        """
+        lease = Descriptor(clear_of_stdio(os.dup(fd)))
+        self._leases = [weakref.ref(each) for each in (*_alive(self._leases), lease)]
+        return lease

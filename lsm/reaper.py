@@ -2,20 +2,18 @@
 
 from __future__ import annotations
 
-import logging
 import os
-import shutil
-import threading
 import weakref
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 
 from lsm.directory import Directory
-from lsm.errors import Error
+from lsm.errors import ClosedError, Error, ReentrantCallError
+from lsm.locks import Lock, Rank, when_unlocked
+from lsm.logs import warn
 from lsm.manifest import Manifest, read_manifest
+from lsm.process import Descriptor
 from lsm.tableset import TableSet
-
-log = logging.getLogger("lsm")
 
 
 def held_bytes(directory: Directory, current: Manifest) -> int:
@@ -40,9 +38,7 @@ class Reaper:
     def __init__(self, directory: Directory, tables: TableSet, number: int, manifest: Manifest):
         self._directory = directory
         self._tables = tables
-        self._lock = threading.RLock()
-        self._sweeping = False
-        self._again = False
+        self._lock = Lock(Rank.SWEEP)
         # The newest manifest that is known to be durable, and its first log segment.
         self._current = number, manifest.first_log
         self._manifests = {number: _numbers(manifest)}  # each that may be on disk, and its tables
@@ -84,7 +80,7 @@ class Reaper:
             self._manifests[number] = frozenset()
             if kind == "held":
                 self._held.add(number)
-            with suppress(Error):
+            with suppress(Error, PermissionError):
                 self._manifests[number] = _numbers(
                     read_manifest(directory, directory.name(number, kind))
                 )
@@ -97,48 +93,61 @@ class Reaper:
             for number in listing.numbers["tmp"]:
                 directory.remove(directory.name(number, "tmp"))
         for number in listing.numbers["staging"]:
-            shutil.rmtree(directory.name(number, "staging"), ignore_errors=True)
+            directory.remove_folder(directory.name(number, "staging"))
         self.sweep()
 
     def sweep(self) -> None:
-        """May be called from a finalizer, so also from within itself."""
-        if self._directory.closed:  # also in a forked child, where the lock may be stuck
-            return
-        with self._lock:
-            self._again = True
-            if self._sweeping:
-                return
-            try:
-                self._sweeping = True
-                while self._again and not self._directory.closed:
-                    self._again = False
-                    self._sweep_once()
-                self._failing = False
-            except OSError as error:
-                if not self._failing:
-                    log.warning("%s: could not delete a file: %s", self._directory.path, error)
-                self._failing = True
-            finally:
-                self._sweeping = False
+        """Called when a table is dropped, so from anywhere: from within itself too."""
+        try:
+            with self._lock.hold():
+                self._directory.check_owned()
+                failures = self._sweep()
+        except ReentrantCallError:
+            when_unlocked(self.sweep)
+        except (ClosedError, OSError):  # the files are no longer ours
+            pass
+        else:
+            if failures and not self._failing:
+                warn(self._directory.path, f"could not delete a file: {failures[0]}")
+            self._failing = bool(failures)
 
-    def _sweep_once(self) -> None:
-        directory = self._directory
+    def _sweep(self) -> list[str]:
+        """One file that cannot be deleted must not keep the others."""
+        failures: list[str] = []
+
+        def attempt(remove: Callable[[int], object], number: int) -> None:
+            try:
+                remove(number)
+            except OSError as error:
+                failures.append(str(error))
+
         current, first_log = self._current
-        for number in sorted(self._manifests):
-            if number < current and self._remove_manifest(number):
-                self._unlisted |= self._manifests[number]
-                del self._manifests[number]
-        for number in range(self._oldest_log, first_log):
-            directory.remove(directory.name(number, "log"))
-            self._oldest_log = number + 1
-        candidates = set(self._unlisted)
-        listed = candidates & frozenset().union(*list(self._manifests.values()))
+        for number in sorted(self._manifests.copy()):
+            if number < current:
+                attempt(self._retire_manifest, number)
+        attempt(self._remove_logs, first_log)
+        candidates = self._unlisted.copy()
+        listed = candidates & frozenset().union(*self._manifests.copy().values())
         self._unlisted -= listed
         for number in candidates - listed:
-            if not self._is_read(number):
-                directory.remove(directory.name(number, "table"))
-                self._unlisted.discard(number)
-                self._watched.pop(number, None)
+            attempt(self._remove_table, number)
+        return failures
+
+    def _retire_manifest(self, number: int) -> None:
+        if self._remove_manifest(number):
+            self._unlisted |= self._manifests[number]
+            del self._manifests[number]
+
+    def _remove_logs(self, below: int) -> None:
+        for number in range(self._oldest_log, below):
+            self._directory.remove(self._directory.name(number, "log"))
+            self._oldest_log = number + 1
+
+    def _remove_table(self, number: int) -> None:
+        if not self._is_read(number):
+            self._directory.remove(self._directory.name(number, "table"))
+            self._unlisted.discard(number)
+            self._watched.pop(number, None)
 
     def _is_read(self, number: int) -> bool:
         table = self._tables.in_use.get(number)
@@ -150,7 +159,7 @@ class Reaper:
         directory = self._directory
         held = directory.name(number, "held")
         for path in (directory.name(number, "manifest"), held)[number in self._held :]:
-            with suppress(FileNotFoundError), directory.opened(path, os.O_RDWR) as fd:
+            with suppress(FileNotFoundError), self._open_to_lock(path) as fd:
                 if directory.system.try_lock(fd, exclusive=True):
                     directory.remove(path)
                     break
@@ -161,3 +170,11 @@ class Reaper:
                 return False
         self._held.discard(number)
         return True
+
+    def _open_to_lock(self, path: str) -> Descriptor:
+        """Only NFS needs write access for an exclusive lock, and another user may own the file."""
+        system = self._directory.system
+        try:
+            return Descriptor(system.open(path, os.O_RDWR), private=True)
+        except PermissionError:
+            return Descriptor(system.open(path), private=True)

@@ -2,7 +2,7 @@
 
 The log ends at its first bad frame, or with the first segment that is missing or was never ended.
 That is a torn tail, and all after it is ignored, unless a later frame or the manifest says that
-more had been synced.
+more had been synced. A segment whose name had been synced cannot be missing.
 """
 
 from __future__ import annotations
@@ -43,8 +43,13 @@ class LogFiles:
         except NewerLogError as error:
             raise FormatError(f"{self.path(number)} has a newer {error}") from None
 
-    def walk(self, first: int, consume: Callable[[SegmentReader], object]) -> tuple[int, int]:
+    def walk(
+        self, first: int, noted: int, consume: Callable[[SegmentReader], object]
+    ) -> tuple[int, int]:
         """Have `consume` read each segment. Returns the segment and offset where the log ends."""
+        for number in range(first, noted + 1):
+            if number not in self.segments:
+                raise CorruptionError("the file is missing", self.path(number))
         number = first
         while number in self.segments:
             reader = self.read(number)
@@ -73,7 +78,10 @@ class LogFiles:
 
 
 def replay_log(
-    store: Store, segments: dict[int, int], superseded: Callable[[], bool] = lambda: False
+    store: Store,
+    segments: dict[int, int],
+    noted: int,
+    superseded: Callable[[], bool] = lambda: False,
 ) -> dict[int, int]:
     """Returns how many bytes of each segment were good. Each segment becomes a frozen memtable.
 
@@ -101,7 +109,7 @@ def replay_log(
         good[reader.number] = reader.offset
 
     try:
-        number, offset = files.walk(manifest.first_log, consume)
+        number, offset = files.walk(manifest.first_log, noted, consume)
     except SkippedCommitError:
         number, offset = manifest.first_log, 0
     if core.seq < manifest.synced_seq:

@@ -7,7 +7,7 @@ import os
 import time
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import suppress
 from functools import partial
 
 from compaction.garbage import enqueue, still_needed
@@ -15,9 +15,9 @@ from compaction.horizon import Horizon, RangeDelete
 from compaction.picker import BOTTOM
 from compaction.surroundings import Surroundings
 from compaction.tables import TableInfo, Tables, Tree, overlapping
-from lsm.directory import LOCK, Directory, Listing
+from lsm.directory import Directory, Listing
 from lsm.draft import Draft, drafting
-from lsm.errors import CorruptionError, Error, LockedError
+from lsm.errors import CorruptionError, Error
 from lsm.kinds import APPEND, DELETE, TOO_OLD
 from lsm.losses import Gap, LostCommits, RepairReport
 from lsm.manifest import Manifest, SavedKeyspace, read_manifest
@@ -43,24 +43,14 @@ def repair(
     """
     callback("progress", progress)
     source = Directory(path)
-    with _without_writer(source):
+    # Locked, or the files that a writer replaced meanwhile would be reported as lost.
+    with source.without_writer():
         try:
             listing = survey(source)
         except CorruptionError:
             listing = source.listing()
         with drafting(into, source.path) as draft:
             return _Repair(source, listing, progress).write(draft)
-
-
-@contextmanager
-def _without_writer(directory: Directory) -> Iterator[None]:
-    """The files that a writer replaced meanwhile would be reported as lost."""
-    with ExitStack() as stack:
-        with suppress(FileNotFoundError, NotADirectoryError):
-            fd = stack.enter_context(directory.opened(f"{directory.path}/{LOCK}"))
-            if not directory.system.try_lock(fd, exclusive=False):
-                raise LockedError(f"{directory.path} is open for writing: close it to repair it")
-        yield
 
 
 class _Repair:

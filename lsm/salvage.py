@@ -96,7 +96,7 @@ class TableSalvage:
         """An empty list stands for what is lost."""
         wreck, size = None, 0
         with self._damage.noted(path):
-            size = info.size if info else os.stat(path).st_size
+            size = info.size if info else self._directory.size(path)
             wreck = self._open(path, size, info)
         if wreck is None:
             on_read(size)
@@ -142,6 +142,8 @@ class LogSalvage:
                 self._break("the file is missing", expected)
             self._read_segment(store_id, number, is_last=number == numbers[-1])
             expected = number + 1
+        if expected <= self._directory.noted_log():
+            self._break("the file is missing", expected)
         self.rows.sort(key=table_order)
         if self.seq < synced_seq and not self._broken:
             self._break(f"the log ends before commit {synced_seq}", max(first, expected - 1))
@@ -174,7 +176,9 @@ class LogSalvage:
                 break
             self._break("a record is damaged", number, offset)
         # Only zeros, the room that was reserved, may follow the last record of a whole log.
-        if not reader.ended and (not is_last or content.count(0, offset) < len(content) - offset):
+        whole = is_last and content.count(0, offset) == len(content) - offset
+        emptied = offset == 0 and number <= self._directory.noted_log()
+        if not reader.ended and (emptied or not whole):
             self._break("the log is torn or damaged", number, offset)
 
     def _take(self, record: bytes) -> bool:

@@ -115,10 +115,13 @@ class TreeScan:
             if self.broken:
                 raise ClosedError("the scan was ended by an earlier error")
             raise StopIteration
-        if self.core.refusal is not None:
-            self.broken = True
-            self.close()
-            raise self.core.refusal()
+        if self.core.refusal is not None or self.core.generation[0] != self.core.born:
+            try:
+                self.core.open_view()
+            except Exception:
+                self.broken = True
+                self.close()
+                raise
         if self.busy:  # a read from disk lets other threads run
             raise ValueError("the scan is already running in another thread")
         self.busy = True

@@ -49,13 +49,25 @@ class Session:
 
 
 class Present(Session):
-    def follow(self, core: Core) -> None:
-        self.core = core
+    def follow(self, follower: Any, store: Any) -> None:
+        """Move a read-only handle on to a newer `store`, in one step."""
+        earlier = follower.store, self.core  # freed after it
+        store.catalog.succeed(follower.store.catalog, store.core.seq)
+        follower.store, self.core = store, store.core
+        del earlier
 
     def read(self, partition: Partition, key: Slice) -> Any:
         if partition.dropped:
             partition.check_live()
-        return self.core.open_view().read(key, self.core.seq, NAN)
+        core = self.core
+        view = core.open_view()
+        seq = core.seq
+        value = view.read(key, seq, NAN)
+        if value is None and core.seq != seq:
+            # The clock was read late: the value may have been renewed before it expired.
+            pin = core.pin_present()
+            return core.open_view().read(key, pin.seq, pin.time)
+        return value
 
     def scan(
         self, lens: Lens, start: bytes, stop: bytes, reverse: bint, shape: Shape, owner: object
@@ -70,12 +82,13 @@ class Present(Session):
         return Frozen(core, core.pin_present())
 
     def write(self, partition: Partition, write: pointer[Write], sync: Any) -> Any:
-        to_sync = self.core.sync_default if sync is None else self.core.wants_sync(sync)
+        core = self.core  # held, since `follow` may replace it meanwhile
+        to_sync = core.sync_default if sync is None else core.wants_sync(sync)
         if write.kind == 0:
             partition.check_live()
-            self.core.check_writable()
-            return self.core.seq
-        return self.core.commit_one(partition, write, to_sync)
+            core.check_writable()
+            return core.seq
+        return core.commit_one(partition, write, to_sync)
 
 
 def twin_of(pin: Pin) -> Pin:
@@ -97,14 +110,15 @@ class Frozen(Session):
         self.pin = cast(Pin, None)
 
     def check_open(self) -> cython.int:
+        self.core.open_view()
         if self.pin is None:
             raise ClosedError("the snapshot is closed")
-        self.core.open_view()
         return 0
 
     def read(self, partition: Partition, key: Slice) -> Any:
         self.check_open()
-        return self.core.open_view().read(key, self.pin.seq, self.pin.time)
+        pin = self.pin  # held, since another thread may close the snapshot meanwhile
+        return self.core.open_view().read(key, pin.seq, pin.time)
 
     def scan(
         self, lens: Lens, start: bytes, stop: bytes, reverse: bint, shape: Shape, owner: object

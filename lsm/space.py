@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,12 +13,11 @@ from compaction.surroundings import Surroundings
 from compaction.tables import data_bytes
 from compaction.tally import Metered, Tally
 from lsm.installer import range_deletes
+from lsm.logs import warn
 from lsm.pins import Pin
 from lsm.sorting import SortedStream
 from lsm.store import Store
 from lsm.writing import Progress, open_streams
-
-log = logging.getLogger("lsm")
 
 # The rule is run once more without each of this many of the oldest snapshots. A younger one is
 # credited with the versions that only it reads, but not with the deletes that hide them.
@@ -116,12 +114,9 @@ def warn_of_forgotten_snapshots(store: Store) -> None:
         if alone > limit:
             pin.warned = True
             info = describe(pin, store.core.clock.now())
-            log.warning(
-                "%s: snapshot %s, taken %.0f s ago at %s, alone holds about %s bytes:"
-                " more than the live data",
+            name = repr(info.name) if info.name else f"of commit {info.seq}"
+            warn(
                 store.directory.path,
-                repr(info.name) if info.name else f"of commit {info.seq}",
-                info.age,
-                info.origin,
-                f"{alone:,}",
+                f"snapshot {name}, taken {info.age:.0f} s ago at {info.origin},"
+                f" alone holds about {alone:,} bytes: more than the live data",
             )

@@ -9,11 +9,9 @@ from __future__ import annotations
 
 import errno
 import itertools
-import os
-import shutil
 import uuid
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -23,6 +21,7 @@ from lsm.catalog import Catalog
 from lsm.clipping import ClippedStream
 from lsm.directory import Directory
 from lsm.engine import Engine
+from lsm.errors import Error
 from lsm.ingest import NEWEST_ONLY, SMALLEST_SORT, adopt, open_unlisted, sort_into_tables
 from lsm.keyspace import portable_codec, restored_codec
 from lsm.partition import Lens, Partition
@@ -107,12 +106,12 @@ class Stage:
 def staging(engine: Engine, lens: Lens) -> Iterator[Stage]:
     directory = engine.store.directory
     path = directory.name(engine.installer.next_number(), "staging")
-    directory.system.mkdir(path)
+    directory.make_folder(path)
     try:
-        yield Stage(path, engine, lens)
+        yield Stage(str(path), engine, lens)
     finally:
-        if not directory.closed:  # closing deleted it, and the name may be another writer's now
-            shutil.rmtree(path, ignore_errors=True)
+        with suppress(Error):  # closing has deleted it
+            directory.remove_folder(path)
 
 
 def adopt_staged(engine: Engine, partition: Partition, merged: Sequence[StagedRun]) -> int:
@@ -122,11 +121,11 @@ def adopt_staged(engine: Engine, partition: Partition, merged: Sequence[StagedRu
     with engine.compactor.writer() as writer:  # which deletes its `numbers` on failure
         moved = []
         for run in merged:
-            source = Directory(run.path)
+            folder = "/".join(run.path.split("/")[-2:])  # N.staging and the attempt
             for table in run.tables:
-                old = source.name(table.number, "table")
-                if (size := os.stat(old).st_size) != table.summary.size:
-                    raise source.damaged(old, size, "this is not all that the worker wrote")
+                old = directory.place(f"{folder}/{table.number:06}.table")
+                if (size := directory.size(old)) != table.summary.size:
+                    raise directory.damaged(old, size, "this is not all that the worker wrote")
                 writer.numbers.append(engine.installer.next_number())
                 directory.rename(old, directory.name(writer.numbers[-1], "table"))
                 moved.append(table._replace(number=writer.numbers[-1]))

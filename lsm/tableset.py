@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from weakref import WeakValueDictionary
 
 from compaction.tables import TableInfo, Tree
@@ -34,7 +33,7 @@ class TableSet:
         for info in tree.tables:
             path = self._directory.name(info.number, "table")
             try:
-                size = os.stat(path).st_size
+                size = self._directory.size(path)
             except FileNotFoundError:
                 raise CorruptionError("the file is missing", path) from None
             if size != info.size:

@@ -1,9 +1,12 @@
 cimport cython
+from libc.stdint cimport uint64_t
 
 from lsm.conflicts cimport Commit, Watch
+from lsm.locks cimport Lock
 from lsm.pins cimport Pin
 from lsm.session cimport Session
-from lsm.writeset cimport WriteSet
+from lsm.writeset cimport Pending, WriteSet
+from sstable.memory cimport Buffer
 from sstable.run cimport Run
 
 @cython.final
@@ -15,10 +18,14 @@ cdef class Transacting(Session):
     cdef list scanned
     cdef bint sync, serializable
     cdef readonly bint lost
-    cdef unsigned long user
+    cdef Lock lock
     cpdef int check_open(self) except -1
     cdef int take_turn(self) except -1
+    cdef object exclusively(self)
+    cdef object try_commit(self, Buffer record, size_t count, bint appends, uint64_t checked)
     cdef int release(self) except -1
-    cdef int validate(self, Watch watch, WriteSet pending) except -1
+    cdef int validate(self, Watch watch, WriteSet pending, uint64_t since) except -1
     cdef bint collides(self, Commit commit, WriteSet pending, object ranges) except -1
     cdef bint collides_with_run(self, Run run, WriteSet pending, object ranges) except -1
+
+cdef object value_after(Pending own, bytes base, double now)

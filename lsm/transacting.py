@@ -7,12 +7,11 @@ reached. One that wrote nothing took effect at its snapshot, and cannot lose.
 
 from __future__ import annotations
 
-import time
 from typing import TYPE_CHECKING, Any
 
 import cython
-from cython import NULL, bint, cast, pointer
-from cython.cimports.lsm.core import PyThread_get_thread_ident
+from cython import NULL, bint, cast, double, pointer, size_t
+from cython.cimports.libc.stdint import uint64_t
 from cython.cimports.lsm.ops import DELETE_RANGE, RECORD_HEAD, Op, Write, next_op, op_key, op_value
 from cython.cimports.lsm.scan import ITEMS, Shape
 from cython.cimports.sstable.entry import (
@@ -28,15 +27,18 @@ from cython.cimports.sstable.entry import (
     to_bytes,
 )
 
-from lsm.errors import ClosedError, ConflictError, Error
+from lsm.errors import ClosedError, ConflictError
+from lsm.locks import Rank
 from lsm.overlay import OverlayScan, Spans
 
 if TYPE_CHECKING:
     from lsm.batching import refuse_sync
     from lsm.conflicts import Commit, Watch
     from lsm.core import Core
+    from lsm.locks import Lock
     from lsm.partition import Lens, Partition
     from lsm.pins import Pin
+    from lsm.process import Uninterrupted
     from lsm.scan import open_scan
     from lsm.session import Session, twin_of
     from lsm.writeset import Pending, WriteSet
@@ -47,13 +49,20 @@ else:
     from cython.cimports.lsm.batching import refuse_sync
     from cython.cimports.lsm.core import Core
     from cython.cimports.lsm.partition import Lens, Partition
+    from cython.cimports.lsm.process import Uninterrupted
     from cython.cimports.lsm.scan import open_scan
     from cython.cimports.lsm.session import twin_of
     from cython.cimports.lsm.writeset import Pending
     from cython.cimports.sstable.cursor import RunCursor
-    from cython.cimports.sstable.memory import Buffer
 
 _NO_WRITES = cython.declare(WriteSet, WriteSet())
+
+
+def value_after(own: Pending, base: bytes | None, now: double) -> bytes | None:
+    """What a pending write makes of the snapshot's value."""
+    if own.kind == DELETE or (own.kind == EXPIRING and own.expires <= now):
+        return None
+    return base + own.value if own.kind == APPEND and base else bytes(own.value)
 
 
 class Transacting(Session):
@@ -65,12 +74,12 @@ class Transacting(Session):
         self.serializable = isolation == "serializable"
         self.sync = core.wants_sync(sync)
         self.lost = False
-        self.user = 0  # the thread that is in the middle of a step
+        self.lock: Lock | None = None  # made when the writes are first kept in order
         self.pending = WriteSet()
         self.reads: set[bytes] = set()
         self.scanned: list[list[bytes]] = []  # each widened by its scan
+        self.watch = Watch(core.recent)  # first, so that no commit falls between the two
         self.pin = core.pin_present()
-        self.watch = Watch(core.recent)
 
     @property
     def finished(self) -> bool:
@@ -81,55 +90,53 @@ class Transacting(Session):
         return self.pin.seq
 
     def check_open(self) -> cython.int:
+        self.core.open_view()
         if self.pin is None:
             raise ClosedError("the transaction is finished: start another")
-        self.core.open_view()
         return 0
 
     def take_turn(self) -> cython.int:
-        """Wait until the writes are whole: keeping them in order lets other threads run."""
-        while self.user:
-            self.check_open()  # after a fork, that thread is gone
-            if self.user == PyThread_get_thread_ident():
-                raise Error("a signal handler or finalizer re-entered the transaction")
-            time.sleep(0.0001)
+        """Wait until the writes are whole: keeping them in order runs Python code."""
+        while self.lock is not None and self.lock.owner is not None:
+            self.check_open()
+            with self.lock.hold():
+                pass
         return self.check_open()
+
+    def exclusively(self) -> Any:
+        if self.lock is None:
+            made: Lock = Lock(Rank.WRITES)
+            self.lock = self.lock or made
+        return self.lock.hold()
 
     def read(self, partition: Partition, key: Slice) -> Any:
         self.take_turn()
         stored = to_bytes(key)
         own: Pending | None = self.pending.writes.get(stored)
         if own is not None and own.kind != APPEND:
-            return self.own_value(own, None)
+            return value_after(own, None, self.core.clock.now() if own.kind == EXPIRING else 0)
         if self.pending.is_deleted(stored):
             return None
         if self.serializable:
             self.reads.add(stored)
-        base = self.core.open_view().read(key, self.pin.seq, self.pin.time)
-        return base if own is None else self.own_value(own, base)
-
-    def own_value(self, own: Pending, base: bytes | None) -> bytes | None:
-        """What a pending write makes of the snapshot's value."""
-        if own.kind == DELETE or (own.kind == EXPIRING and own.expires <= self.core.clock.now()):
-            return None
-        return base + own.value if own.kind == APPEND and base else bytes(own.value)
+        pin = self.pin
+        base = self.core.open_view().read(key, pin.seq, pin.time)
+        return base if own is None else value_after(own, base, 0)
 
     def scan(
         self, lens: Lens, start: bytes, stop: bytes, reverse: bint, shape: Shape, owner: object
     ) -> Any:
-        self.take_turn()
-        pin, pending = self.pin, self.pending
-        self.user = PyThread_get_thread_ident()
         write: Pending
-        try:
-            own = []
+        own = []
+        now = self.core.clock.now()
+        with self.exclusively():
+            self.check_open()
+            pin, pending = self.pin, self.pending
             for key in pending.keys_between(start, stop):
                 write = pending.writes[key]
-                own.append((key, write.kind == APPEND, self.own_value(write, None)))
+                own.append((key, write.kind == APPEND, value_after(write, None, now)))
             tombstones = [] if pending.ranges is None else pending.ranges.tombstones
             deleted = Spans([(tombstone.start, tombstone.stop) for tombstone in tombstones])
-        finally:
-            self.user = 0
         reached = [stop, stop] if reverse else [start, start]
         if self.serializable:
             self.scanned.append(reached)
@@ -150,18 +157,19 @@ class Transacting(Session):
         refuse_sync(sync)
         if partition.dropped <= self.pin.seq:  # a later drop is a conflict
             partition.check_live()
-        if write.kind:
-            pending = self.pending
-            self.user = PyThread_get_thread_ident()
-            try:
+        pending = self.pending
+        if write.kind == DELETE_RANGE or (write.kind and pending.ordered is not None):
+            with self.exclusively():
+                self.check_open()
                 pending.add(write, now)
-            finally:
-                self.user = 0
+        elif write.kind:
+            with Uninterrupted():
+                pending.add(write, now)
         return None
 
     def commit(self) -> int:
         self.take_turn()
-        pending, watch = self.pending, self.watch
+        pending, watch, start = self.pending, self.watch, self.pin.seq
         count = pending.count()
         seq = self.core.seq
         self.pin = cast(Pin, None)
@@ -169,19 +177,25 @@ class Transacting(Session):
             if count:
                 record: Buffer = pending.record()
                 self.core.prepare(pending.has_appends)
-                # Both may let others commit, so go on until neither had anything to do.
-                self.core.admit(record.size - RECORD_HEAD, count)
-                while watch.seen.next is not None:
-                    self.validate(watch, pending)
+                seq = 0
+                while not seq:
                     self.core.admit(record.size - RECORD_HEAD, count)
-                self.watch = watch = cast(Watch, None)
-                seq = self.core.commit(record, count, self.sync, pending.has_appends)
+                    checked = self.core.seq
+                    self.validate(watch, pending, start)
+                    seq = self.try_commit(record, count, pending.has_appends, checked)
         finally:
             watch = cast(Watch, None)
             self.release()
         if count and self.sync:
             self.core.sync()
         return seq
+
+    def try_commit(self, record: Buffer, count: size_t, appends: bint, checked: uint64_t) -> Any:
+        self.core.recent.watchers -= 1  # our own watch has no use for our keys
+        try:
+            return self.core.commit(record, count, self.sync, appends, checked)
+        finally:
+            self.core.recent.watchers += 1
 
     def discard(self) -> None:
         if self.pin is not None:  # else another thread may be committing, and needs the reads
@@ -195,17 +209,18 @@ class Transacting(Session):
         self.scanned.clear()
         return 0
 
-    def validate(self, watch: Watch, pending: WriteSet) -> cython.int:
+    def validate(self, watch: Watch, pending: WriteSet, since: uint64_t) -> cython.int:
+        if watch.seen.next is None:
+            return 0
         spans = [(start, stop) for start, stop in self.scanned]
         if pending.ranges is not None:
             spans += [(each.start, each.stop) for each in pending.ranges.tombstones]
         ranges = Spans(spans) if spans else None
         while watch.seen.next is not None:
-            if self.collides(watch.seen.next, pending, ranges):
+            commit: Commit = watch.seen.next
+            if commit.seq > since and self.collides(commit, pending, ranges):
                 self.lost = True
-                raise ConflictError(
-                    f"commit {watch.seen.next.seq} changed what this transaction used"
-                )
+                raise ConflictError(f"commit {commit.seq} changed what this transaction used")
             watch.step()
         return 0
 

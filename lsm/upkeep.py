@@ -1,25 +1,26 @@
 """When upkeep happens: the epoch tick, and the threads that flush, merge and supply pages.
 
-With `background=False` there are no threads, and the same work runs inside the caller's calls.
+With `background=False`, at exit, and where no thread can start, the same work runs inside the
+caller's calls.
 """
 
 from __future__ import annotations
 
-import logging
-import threading
-import time
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
-from lsm.collector import Collector, owned
+from lsm.collector import Collector
 from lsm.compactor import Compactor
-from lsm.errors import ClosedError, Error
+from lsm.errors import ClosedError, Error, ReentrantCallError
+from lsm.locks import Lock, Rank
+from lsm.logs import report_error
+from lsm.memtable import Memtable
 from lsm.reaper import Reaper
 from lsm.store import Store
+from lsm.threads import pause
 from lsm.worker import Worker
-
-log = logging.getLogger("lsm")
 
 IDLE_EPOCHS = 2  # without a commit
 PAGES_LEAD = 4 << 20  # bytes: enough for a writer while the pager waits for the GIL
@@ -34,57 +35,70 @@ class Upkeep:
         self._compactor = compactor
         self._collector = collector
         self._reaper = reaper
-        self.gate = threading.RLock()  # held while the active memtable changes
+        self.gate = Lock(Rank.GATE)  # its holder alone may start a memtable, and so let commits in
         self.failed = False  # background work stops until a write has retried it
         self._epoch_seq = store.core.seq
         self._quiet_epochs = 0
         self._refused_segment = 0
-        self._background = store.options.background
-        self._flusher = Worker("lsm-flush", partial(self._guarded, self._flush))
+        self.background = store.options.background
+        self._flusher = Worker("lsm-flush", partial(self._guarded, self._flush_frozen))
         self._merger = Worker("lsm-merge", partial(self._guarded, self._merge))
         tick = partial(self._guarded, self._tick, even_if_failed=True)
         self._ticker = Worker("lsm-epoch", reaper.sweep, tick, store.options.epoch)
         self._pager = Worker("lsm-pages", self._supply_pages)
-        self.workers = self._flusher, self._merger, self._ticker, self._pager
+        self._workers = self._flusher, self._merger, self._ticker, self._pager
 
     def start(self) -> None:
-        if self._background:
-            self._reaper.on_release = self._ticker.wake
+        if self.background:
             self._ticker.start()
+        if self.background and not self._ticker.cannot_start:
+            self._reaper.on_release = self._ticker.wake
             if self._core.view.memtables:
                 self._flusher.wake()
         else:
-            self._core.run_epoch = self._run_due_epoch
-            self._core.next_epoch = self._core.clock.now() + self._store.options.epoch
+            self.go_on_without_threads()
 
-    def freeze(self) -> None:
-        with self.gate:
-            while not self._core.freeze():
-                time.sleep(0.0002)
+    def go_on_without_threads(self) -> None:
+        self.background = False
+        self._reaper.on_release = self._reaper.sweep
+        self._core.run_epoch = self._run_due_epoch
+        self._core.next_epoch = self._core.clock.now() + self._store.options.epoch
+
+    def stop(self) -> None:
+        for worker in self._workers:
+            worker.stop()
+
+    def join(self) -> None:
+        for worker in self._workers:
+            worker.join()
+
+    def freeze(self, only: Memtable | None = None) -> None:
+        while not self._core.freeze(only):
+            pause(0.0002)
 
     def flush(self) -> None:
         """Write every commit so far to tables, in this thread unless another is at it."""
-        if owned(self._compactor.flush_lock):
-            raise Error("a flush cannot be started from within another")
         self.freeze()
         for _ in range(len(self._core.view.memtables)):
             self._compactor.flush_one()
 
     def catch_up(self) -> None:
         """Have frozen memtables flushed, and due merges run."""
-        if self._background:
-            (self._flusher if self._compactor.oldest_frozen() else self._merger).wake()
-        elif not owned(self._compactor.flush_lock):
-            self._flush()
+        if self.background:
+            (self._flusher if self._core.oldest_frozen() else self._merger).wake()
+        if not self.background or self._flusher.cannot_start or self._merger.cannot_start:
+            with suppress(ReentrantCallError):  # the call that we interrupted is at it
+                self._flush_frozen()
+                self._merge()
 
     def expect_writes(self) -> None:
         """Have the pages that the next commits will fill made ready on another core."""
-        if self._background:
+        if self.background:
             self._pager.wake()
 
     def _supply_pages(self) -> None:
-        memtable, segment = self._core.memtable, self._core.segment
-        if memtable is not None and segment is not None:
+        if active := self._core.active():
+            memtable, segment = active
             left = self._store.options.memtable_size - max(memtable.size, segment.size)
             lead = max(0, min(PAGES_LEAD, memtable.size, left))
             memtable.fault_in(2 * lead)
@@ -100,8 +114,6 @@ class Upkeep:
 
     def retry(self) -> None:
         """Do in this thread what failed in the background, and let it raise."""
-        if owned(self._compactor.flush_lock):
-            return
         self._flush_frozen()
         self._core.sync()
         self._collector.step(idle=False)
@@ -131,9 +143,9 @@ class Upkeep:
         else:
             self._epoch_seq, self._quiet_epochs = seq, 0
             core.log_epoch(now, seq)
-        if core.synced_seq < seq and self._store.directory.sync_failure is None:
+        if core.synced_seq < seq and core.write_refusal is None:
             core.sync()
-        self._reaper.sweep()
+        self._reaper.sweep()  # which also notices if the store has been removed
 
     def _is_idle(self) -> bool:
         return self._quiet_epochs >= IDLE_EPOCHS and self._core.seq == self._epoch_seq
@@ -148,18 +160,13 @@ class Upkeep:
 
     def _flush_frozen(self) -> None:
         while self._compactor.flush_one():
-            if self._background:
+            if self.background:
                 self._merger.wake()
 
-    def _flush(self) -> None:
-        self._flush_frozen()
-        if not self._background:
-            self._merge()
-
     def _merge(self) -> None:
-        while self._collector.step(idle=self._background and self._is_idle()):
-            if self._background:
-                time.sleep(0.0005)  # locks are not fair: let a waiting caller have its turn
+        while self._collector.step(idle=self.background and self._is_idle()):
+            if self.background:
+                pause(0.0005)  # locks are not fair: let a waiting caller have its turn
 
     def _guarded(
         self, work: Callable[[], None], *, even_if_failed: bool = False, errors: Any = BaseException
@@ -169,9 +176,10 @@ class Upkeep:
         try:
             work()
         except errors as error:
-            if not (isinstance(error, ClosedError) and self._core.refusal is not None):
-                if not self.failed:
-                    path = self._store.directory.path
-                    log.exception("%s: background work failed; the next write retries it", path)
-                self.failed = True
+            stopping = isinstance(error, ClosedError) and self._compactor.merges_stopped
+            if not (stopping or self._store.directory.is_removed()):
+                known, self.failed = self.failed, True
                 self._core.allowance = 0
+                if not known:
+                    message = "background work failed; the next write retries it"
+                    report_error(self._store.directory.path, message, error)

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from compaction.tables import TableInfo
 from lsm.directory import Directory
 from lsm.errors import CorruptionError
+from lsm.logs import warn
 from lsm.manifest import read_manifest
 from lsm.recovery import LogFiles, open_segments
 from lsm.store import Store, survey
@@ -41,6 +42,7 @@ def _verify_manifest_and_log(directory: Directory, seq: int) -> None:
 
 
 def _verify_log(directory: Directory, seq: int) -> None:
+    noted = directory.noted_log()
     listing = survey(directory)
     manifest = read_manifest(directory, directory.name(listing.numbers["manifest"][-1], "manifest"))
     reached = manifest.flushed_seq
@@ -53,10 +55,16 @@ def _verify_log(directory: Directory, seq: int) -> None:
     numbers = [number for number in listing.numbers["log"] if number >= manifest.first_log]
     with open_segments(directory, numbers) as segments:
         files = LogFiles(directory, manifest.store_id, segments)
-        number, offset = files.walk(manifest.first_log, consume)
+        number, offset = files.walk(manifest.first_log, noted, consume)
     if reached < seq:
         reason = f"the log ends with commit {reached}, but {seq} was made"
         raise CorruptionError(reason, files.path(number), offset)
+    if number in numbers and not directory.has_writer():
+        warn(
+            files.path(number),
+            f"the store was not closed, and its log stops at offset {offset}, after commit"
+            f" {reached}. If the file was cut short, later commits are lost",
+        )
 
 
 def _verify_table(directory: Directory, info: TableInfo, on_read: Callable[[int], None]) -> None:

@@ -10,6 +10,7 @@ cdef class View:
     cdef readonly tuple memtables, runs
     cdef readonly RangeDeletes ranges
     cdef readonly object manifest
+    cdef public object lease
     cdef Clock clock
     cdef View with_memtables(self, object memtables)
     cdef Entry* find(self, Slice key, uint64_t key_hash, uint64_t seq) except? NULL

@@ -72,9 +72,12 @@ class View:
         self.ranges = ranges
         self.manifest = manifest  # what is durable: the tables, as the runs here hold them open
         self.clock = clock
+        self.lease: object = None  # keeps another process from deleting those tables
 
     def with_memtables(self, memtables: Any) -> View:
-        return View(memtables, self.runs, self.ranges, self.manifest, self.clock)
+        view: View = View(memtables, self.runs, self.ranges, self.manifest, self.clock)
+        view.lease = self.lease
+        return view
 
     def find(self, key: Slice, key_hash: uint64_t, seq: uint64_t) -> pointer[Entry]:
         """The newest version at or below `seq`, valid until Python code next runs."""

@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
-import threading
 import time
 from collections.abc import Callable
-from contextlib import suppress
-from queue import Empty, SimpleQueue
+from math import inf
+
+from lsm.locks import when_unlocked
+from lsm.threads import Bell, is_own_thread, start_thread
+
+# Seconds. A thread that is not gone by then is stuck in a finalizer, and can do no harm.
+LONGEST_JOIN = 2.0
 
 
 class Worker:
@@ -16,53 +20,50 @@ class Worker:
         self,
         name: str,
         on_wake: Callable[[], None],
-        on_tick: Callable[[], None] | None = None,
-        period: float = threading.TIMEOUT_MAX,
+        on_tick: Callable[[], None] = lambda: None,
+        period: float = inf,
     ) -> None:
+        self._name = name
         self._on_wake = on_wake
         self._on_tick = on_tick
-        self._period = min(period, threading.TIMEOUT_MAX / 4)
-        self._calls: SimpleQueue[None] = SimpleQueue()  # safe to use from a finalizer
-        self._started = threading.Lock()
+        self._period = period
+        self._woken, self._ended = Bell(), Bell()
+        self._permits = [None]  # the thread takes the only one, so a second that starts ends again
+        self._running = False
         self._stopped = False
-        self._thread = threading.Thread(target=self._run, name=name, daemon=True)
-
-    @property
-    def is_current(self) -> bool:
-        return self._thread is threading.current_thread()
-
-    def start(self) -> None:
-        # Two threads that call `Thread.start` at once can both get past its own check.
-        if self._started.acquire(blocking=False):
-            try:
-                self._thread.start()
-            except RuntimeError:
-                self._started.release()
-                raise
+        self.cannot_start = False
 
     def wake(self) -> None:
-        if self._thread.ident is None and not self._stopped:
-            with suppress(RuntimeError):  # at exit, or out of threads: then writers do the work
-                self.start()
-        if self._calls.empty():
-            self._calls.put(None)
+        self._woken.ring()
+        if self._permits:
+            when_unlocked(self.start)  # starting waits for the new thread, which runs finalizers
+
+    def start(self) -> None:
+        if self._permits and not self._stopped:
+            self.cannot_start = not start_thread(self._name, self._run)
 
     def stop(self) -> None:
         self._stopped = True
-        self._calls.put(None)
+        self._woken.ring()
 
     def join(self) -> None:
-        if self._thread.is_alive():
-            self._thread.join()
+        if self._running and not is_own_thread():
+            self._ended.wait(LONGEST_JOIN)
 
     def _run(self) -> None:
-        due = time.monotonic() + self._period
-        while not self._stopped:
-            with suppress(Empty):
-                self._calls.get(timeout=max(0.0, due - time.monotonic()))
-                if not self._stopped:
+        try:
+            self._permits.pop()
+        except IndexError:
+            return
+        self._running = True
+        try:
+            due = time.monotonic() + self._period
+            while not self._stopped:
+                if self._woken.wait(due - time.monotonic()) and not self._stopped:
                     self._on_wake()
-            if time.monotonic() >= due and not self._stopped:
-                due = time.monotonic() + self._period
-                if self._on_tick is not None:
+                if time.monotonic() >= due and not self._stopped:
+                    due = time.monotonic() + self._period
                     self._on_tick()
+        finally:
+            self._running = False
+            self._ended.ring()

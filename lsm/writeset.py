@@ -32,6 +32,7 @@ from cython.cimports.sstable.entry import (
     slice_of,
     to_bytes,
 )
+from sortedcontainers import SortedList
 
 if TYPE_CHECKING:
     from lsm.ranges import RangeDeletes, Tombstone
@@ -132,8 +133,6 @@ class WriteSet:
         if not self.writes:
             return []
         if self.ordered is None:
-            from sortedcontainers import SortedList  # most programs never get here
-
             self.ordered = SortedList(self.writes)
         return list(self.ordered.irange(start, stop, inclusive=(True, False)))
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, Self
 
 from compaction.horizon import Horizon
 from compaction.merge import merge
@@ -13,6 +13,8 @@ from compaction.rule import Rule
 from compaction.surroundings import Surroundings
 from compaction.tables import TableInfo, Written
 from lsm.directory import Directory
+from lsm.process import Descriptor
+from lsm.threads import is_green
 from sstable.builder import TableBuilder
 from sstable.stream import Stream, TableStream
 from sstable.table import Table
@@ -22,6 +24,8 @@ READ_AHEAD = 12 << 20  # for all the inputs of a merge together
 
 def threads_to_spare() -> int:
     """For compressing while the caller waits."""
+    if is_green():  # they would be greenlets
+        return 0
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return min(cores or 1, 4)
 
@@ -57,7 +61,10 @@ class Progress:
 
 
 class RunWriter:
-    """`on_write` hears of each chunk, and may raise to stop the work."""
+    """`on_write` hears of each chunk, and may raise to stop the work.
+
+    If a `with` block over it fails, `on_failure` is given the numbers of the files that it began.
+    """
 
     def __init__(
         self,
@@ -69,6 +76,7 @@ class RunWriter:
         durable: bool = True,
         threads: int = 0,
         on_write: Callable[[int], object] = lambda size: None,
+        on_failure: Callable[[list[int]], object] = lambda numbers: None,
     ) -> None:
         self.directory = directory
         self._next_number = next_number
@@ -77,9 +85,17 @@ class RunWriter:
         self._durable = durable
         self._threads = threads
         self._on_write = on_write
-        self._fd = -1
+        self._on_failure = on_failure
+        self._file = Descriptor(-1)
         self._offset = 0
-        self.numbers: list[int] = []  # of every file begun, for the caller to discard on failure
+        self.numbers: list[int] = []
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: object, error: object, traceback: object) -> None:
+        if kind is not None:
+            self._on_failure(self.numbers)
 
     def for_scratch(self) -> RunWriter:
         """A writer of tables that will be read back once, and never listed in a manifest."""
@@ -106,31 +122,27 @@ class RunWriter:
             merge(streams, around, [Rule(horizon, around, output)])
             output.finish()
         finally:
-            self._close()
+            self._file.close()
         if output.written and self._durable:
             self.directory.sync_directory()
         return output.written
 
     def begin(self) -> TableBuilder:
         self.numbers.append(self._next_number())
-        self._fd = self.directory.create(self.directory.name(self.numbers[-1], "table"))
+        place = self.directory.name(self.numbers[-1], "table")
+        self._file = Descriptor(self.directory.create(place))
         self._offset = 0
         return TableBuilder(self._write, self._compress, self._threads)
 
     def end(self) -> int:
         if self._durable:
-            self.directory.sync_file(self._fd)
-        self._close()
+            self.directory.sync_file(self._file.fileno())
+        self._file.close()
         return self.numbers[-1]
 
     def _write(self, data: Any) -> None:
-        size = self.directory.write_all(self._fd, data, self._offset)
+        size = self.directory.write_all(self._file.fileno(), data, self._offset)
         if self._durable:
-            self.directory.system.start_writing(self._fd, self._offset, size)
+            self.directory.system.start_writing(self._file.fileno(), self._offset, size)
         self._offset += size
         self._on_write(size)
-
-    def _close(self) -> None:
-        fd, self._fd = self._fd, -1
-        if fd >= 0:
-            os.close(fd)

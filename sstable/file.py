@@ -67,7 +67,7 @@ class Descriptor:
 
 
 class TableFile:
-    def __init__(self, path: str, files: Any = None) -> None:
+    def __init__(self, path: Any, files: Any = None) -> None:
         self.path = path
         self.files = files or PlainFiles()
         self.descriptor: Descriptor | None = None

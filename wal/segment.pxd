@@ -20,12 +20,13 @@ cdef class Segment:
     cdef readonly int fd
     cdef readonly size_t size, reserved
     cdef readonly bint busy, ended
-    cdef object files, write_at, grower
+    cdef object files, write_at
     cdef Window window
     cdef unsigned char* mapping
-    cdef size_t capacity, last_record, synced, mapped_bytes, faulted, users
+    cdef size_t capacity, last_record, synced, mapped_bytes, faulted, users, growers
     cdef uint32_t salt
     cdef bint named, closing
+    cdef int leave(self) except -1
     cdef int grow(self, size_t needed) except -1
     cdef void fault_in(self, size_t stop) noexcept
     cdef bint has_room(self, size_t size) noexcept

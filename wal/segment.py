@@ -12,8 +12,6 @@ from __future__ import annotations
 
 import errno
 import os
-import threading
-import time
 from typing import TYPE_CHECKING, Any
 
 import cython
@@ -29,7 +27,7 @@ from cython.cimports.libc import errno as c_errno
 from cython.cimports.libc.stdint import uint32_t, uint64_t
 from cython.cimports.libc.string import memcpy
 from cython.cimports.posix import mman
-from cython.cimports.posix.unistd import pwrite
+from cython.cimports.posix.unistd import pwrite, usleep
 from cython.cimports.wal.frame import HEADER_SIZE, LAST_FRAME, Frame
 from cython.cimports.wal.segment import prefault
 
@@ -83,8 +81,8 @@ class Segment:
         self.named = False  # its directory entry is on the device
         self.ended = False
         self.busy = False  # a wrapped `write_at` may let other threads run
-        self.users: size_t = 0  # threads in `reserve`
-        self.grower = 0  # the one that is reserving blocks
+        self.users: size_t = 0  # threads that are reserving or syncing
+        self.growers: size_t = 0  # those that are reserving blocks
         self.closing = False
 
     def start(self) -> None:
@@ -105,7 +103,7 @@ class Segment:
     def reserve(self, size: size_t, ahead: size_t) -> None:
         """Make room for a record of `size` bytes, and prepare for `ahead` bytes more.
 
-        Any thread may call this, beside appends. While another is making room it may make none.
+        Any thread may call this, beside appends.
         """
         self.users += 1
         try:
@@ -116,21 +114,28 @@ class Segment:
             if self.mapped_bytes >= 4 * PAGES and not self.ended:
                 self.fault_in(min(self.size + ahead, self.reserved))
         finally:
-            self.users -= 1
-            if self.closing:
-                self.close()
+            self.leave()
+
+    def leave(self) -> cython.int:
+        self.users -= 1
+        if self.closing:
+            self.close()
+        return 0
 
     def grow(self, needed: size_t) -> cython.int:
         # One at a time: where the C library reserves by writing zeros, two could zero a record.
-        thread = threading.get_ident()
-        grower = self.grower
-        if grower not in (0, thread):
-            time.sleep(0.0002)
+        # But one that takes a second is not in that call: it is stuck in a handler or finalizer.
+        for _ in range(5000):
+            if not self.growers:
+                break
+            with cython.nogil:
+                usleep(200)
+        if needed <= self.reserved:
             return 0
         start: size_t = self.reserved
         # Steps grow with the file, so that a small store stays small.
         wanted: size_t = min(needed + min(max(start, FIRST_STEP), LARGEST_STEP), self.capacity)
-        self.grower = thread
+        self.growers += 1
         try:
             self.files.reserve(self.fd, start, wanted - start)
         except OSError as error:
@@ -139,7 +144,7 @@ class Segment:
             wanted = needed
             self.files.reserve(self.fd, start, wanted - start)
         finally:
-            self.grower = grower
+            self.growers -= 1
         self.reserved = max(self.reserved, wanted)
         return 0
 
@@ -212,7 +217,7 @@ class Segment:
         self.close()
 
     def close(self) -> None:
-        """A thread that is still in `reserve` finishes this as it leaves."""
+        """A thread that is still reserving or syncing finishes this as it leaves."""
         self.ended = self.closing = True
         if self.users:
             return

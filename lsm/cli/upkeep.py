@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict
 
 import click
@@ -9,7 +12,22 @@ import click
 import lsm
 from lsm.cli import options, stores
 from lsm.cli.notation import notations
-from lsm.cli.terminal import printable_lines, progress_bar, report, size, to_json, write_lines
+from lsm.cli.terminal import printable_lines, progress_bar, report, say, size, to_json, write_lines
+
+
+class _ToTerminal(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        say(f"lsm: {record.getMessage()}")
+
+
+@contextmanager
+def _warnings_shown() -> Iterator[None]:
+    logger, handler = logging.getLogger("lsm"), _ToTerminal()
+    logger.addHandler(handler)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
 
 
 def _conclude(as_json: bool, sentence: str, **facts: object) -> None:
@@ -61,7 +79,7 @@ def vacuum(store: str, max_bytes: int | None, as_json: bool) -> None:
 @options.as_json
 def verify(store: str, as_json: bool) -> None:
     """Read and check every file."""
-    with stores.reading(store) as db, progress_bar("verifying") as progress:
+    with stores.reading(store) as db, progress_bar("verifying") as progress, _warnings_shown():
         db.verify(progress=progress)
         seq = db.seq
     _conclude(as_json, f"ok: no damage, up to commit {seq}", ok=True, seq=seq)

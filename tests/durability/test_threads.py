@@ -10,7 +10,7 @@ import pytest
 import lsm
 from lsm.worker import Worker
 from tests.durability.disk import scratch
-from tests.helpers import key
+from tests.helpers import eventually, key
 
 ACCOUNTS, BALANCE, TRANSFERS = 60, 100, 200
 
@@ -82,14 +82,18 @@ def test_every_snapshot_balances(gc, background):
         audit(db.scan())
 
 
-def test_a_worker_woken_by_two_threads_at_once_starts_once(monkeypatch):
-    worker, starts = Worker("test", lambda: None), []
+def test_a_worker_woken_by_two_threads_at_once_runs_once(monkeypatch):
+    threads, ticks, start = [], set(), threading.Thread.start
+    worker = Worker("test", lambda: None, lambda: ticks.add(threading.get_ident()), 0.001)
 
-    def start(thread):
-        starts.append(thread)
-        if len(starts) == 1:
+    def overtaken(thread):
+        threads.append(thread)
+        if len(threads) == 1:
             worker.wake()
+        start(thread)
 
-    monkeypatch.setattr(threading.Thread, "start", start)
+    monkeypatch.setattr(threading.Thread, "start", overtaken)
     worker.wake()
-    assert len(starts) == 1
+    eventually(lambda: ticks and sum(thread.is_alive() for thread in threads) == 1)
+    worker.stop()
+    assert len(ticks) == 1

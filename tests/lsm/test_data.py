@@ -161,7 +161,7 @@ def test_writers_are_slowed_and_then_stopped_while_merging_is_held_up(open_db):
             db[random.randbytes(8)] = b"v" * 100
 
     writer = threading.Thread(target=write)
-    with db._engine.compactor.merge_lock:
+    with db._engine.compactor.merge_lock.hold():
         writer.start()
         eventually(lambda: db.stats().levels[0].runs >= 20 and not db.stats().memtable_bytes)
         stopped_at = db.seq

@@ -106,7 +106,7 @@ def test_readers_always_see_some_commit_beside_a_busy_writer(path, descriptors, 
     assert [process.exitcode for process in (writer, *readers)] == [0, 0, 0]
 
 
-@pytest.mark.parametrize("moment", range(1, 6))
+@pytest.mark.parametrize("moment", range(1, 10))
 @pytest.mark.parametrize("upkeep", ["flush", "compact", "ingest"])
 def test_the_writer_moves_on_at_each_step_of_an_open(db, open_db, monkeypatch, moment, upkeep):
     db[key(1)] = b"v"
@@ -356,5 +356,5 @@ def test_readers_leak_no_descriptors(live_store):
         for _ in range(50):
             reader.refresh()
             assert len(reader) == 2
-        assert len(os.listdir("/dev/fd")) <= before + 2
+        assert len(os.listdir("/dev/fd")) <= before + 3  # the directory, a manifest, a table
     assert len(os.listdir("/dev/fd")) <= before

@@ -1,0 +1,1 @@
+# Compiled so that no interrupt can leave its two indexes at odds.
