@@ -197,10 +197,13 @@ class Engine:
         self.upkeep.stop()
         self.upkeep.join()
         self._directory.syncs_at_exit = True
-        self.upkeep.go_on_without_threads()
         with self.compactor.merge_lock.hold(), self.upkeep.gate.hold():
-            self._save(for_good=False)
-        self.compactor.merges_stopped = False
+            try:
+                if not self._directory.closed:
+                    self._save(for_good=False)
+            finally:
+                self.compactor.merges_stopped = core.refusal is not None
+                self.upkeep.go_on_without_threads()
 
     def _save(self, *, for_good: bool) -> None:
         """Leave everything in tables: then no loss of a file can pass for a torn tail."""

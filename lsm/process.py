@@ -37,12 +37,8 @@ def generation() -> pointer[size_t]:
     return address(_generation)
 
 
-def current_generation() -> int:
-    return _generation
-
-
 def forks_made() -> int:
-    return _forks_made
+    return int(_forks_made)
 
 
 def before_fork() -> cython.void:
@@ -98,8 +94,11 @@ class Descriptor:
     A `private` one is closed in the child of any fork, so that the child does not keep its locks.
     """
 
-    def __cinit__(self, number: cython.int, private: cython.bint = False) -> None:
-        self.number: int = number
+    def __cinit__(self) -> None:
+        self.number: int = -1
+
+    def __init__(self, number: cython.int, private: cython.bint = False) -> None:
+        self.number = number
         self.listed = enlist(address(_private), number) if private else NULL
 
     def fileno(self) -> int:

@@ -11,8 +11,9 @@ from compaction.tables import Tree
 from lsm.catalog import Catalog
 from lsm.clock import Clock
 from lsm.core import Core
-from lsm.directory import INCOMPLETE, LOCK, Directory, Listing
+from lsm.directory import INCOMPLETE, Directory, Listing
 from lsm.errors import ClosedError, CorruptionError, Error, FormatError
+from lsm.lockfile import LOCK
 from lsm.manifest import Manifest
 from lsm.options import Options
 from lsm.pins import Pins

@@ -1,5 +1,9 @@
 """Small things that many tests need."""
 
+import os
+import subprocess
+import sys
+import textwrap
 import time
 from pathlib import Path
 
@@ -47,3 +51,23 @@ def eventually(condition, timeout=30):
     while not condition():
         assert time.monotonic() < deadline, "it never came true"
         time.sleep(0.005)
+
+
+def run_program(source, *arguments, timeout=60, **options):
+    """Run Python source in a process of its own, with `lsm`, `os` and `sys` imported."""
+    command = [sys.executable, "-c", "import lsm, os, sys\n" + textwrap.dedent(source)]
+    return subprocess.run(
+        [*command, *map(str, arguments)],
+        capture_output=True,
+        text=True,
+        timeout=timeout,
+        env={**os.environ, "PYTHONPATH": str(ROOT), **options.pop("env", {})},
+        **options,
+    )
+
+
+def output_of(source, *arguments, **options):
+    """What such a program prints. It must succeed, and say nothing on standard error."""
+    done = run_program(source, *arguments, **options)
+    assert (done.returncode, done.stderr) == (0, "")
+    return done.stdout.strip()
