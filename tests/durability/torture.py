@@ -5,13 +5,15 @@ import logging
 import time
 from itertools import count
 
-from tests.durability import damage, failures, kills, power_cuts
+from tests.durability import damage, failures, interleaving, kills, power_cuts
 
 FORMS = {
     "cuts": (power_cuts.run, 10_000, "crash states"),
     "failures": (failures.run, 2_000, "injected failures"),
     "damage": (damage.run, 5_000, "damaged stores"),
     "kills": (kills.run, 200, "kills"),
+    # One seed is every line of every scene with every intruder: about an hour.
+    "interleavings": (interleaving.run, 200_000, "interleavings"),
 }
 
 
