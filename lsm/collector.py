@@ -11,6 +11,7 @@ from compaction.tables import data_bytes, span
 from lsm.compactor import Compactor
 from lsm.process import Bracket
 from lsm.store import Store
+from lsm.threads import is_own_thread
 from lsm.writing import Progress, threads_to_spare
 
 # The share of what it reads that a merge must free.
@@ -33,6 +34,7 @@ class Collector:
         self._compactor = compactor
         self._shape = store.options.shape
         self._claims: list[tuple[bytes, bytes]] = []
+        self.threads_dismissed = False
         self._tidy: object = None  # a tree that was found to need no tidying
 
     def step(self, *, idle: bool) -> bool:
@@ -45,6 +47,8 @@ class Collector:
             smallest, largest = span(job.tables)
 
             def give_way(_: int = 0) -> None:
+                if self.threads_dismissed and is_own_thread():
+                    raise _Superseded
                 if any(start <= smallest and largest <= stop for start, stop in self._claims[:]):
                     raise _Superseded
 

@@ -15,7 +15,7 @@ from lsm.collector import Collector
 from lsm.compactor import Compactor
 from lsm.core import Core
 from lsm.directory import Directory
-from lsm.errors import CorruptionError, Error, ReentrantCallError
+from lsm.errors import ClosedError, CorruptionError, Error, ReentrantCallError
 from lsm.installer import Installer
 from lsm.lifetime import is_exiting
 from lsm.locks import when_unlocked
@@ -193,17 +193,12 @@ class Engine:
         except Error:
             self.close()
             return
-        self.compactor.merges_stopped = True
         self.upkeep.stop()
         self.upkeep.join()
         self._directory.syncs_at_exit = True
-        with self.compactor.merge_lock.hold(), self.upkeep.gate.hold():
-            try:
-                if not self._directory.closed:
-                    self._save(for_good=False)
-            finally:
-                self.compactor.merges_stopped = core.refusal is not None
-                self.upkeep.go_on_without_threads()
+        self.upkeep.go_on_without_threads()
+        with suppress(ClosedError):  # by a daemon thread
+            self._save(for_good=False)
 
     def _save(self, *, for_good: bool) -> None:
         """Leave everything in tables: then no loss of a file can pass for a torn tail."""
@@ -217,7 +212,11 @@ class Engine:
         try:
             store.retention.note_time()
             self.upkeep.flush()
-            self._merge_briefly()
+            if for_good:
+                self._merge_briefly()
+            elif not self.compactor.merge_lock.is_held():  # by a daemon thread
+                with self.compactor.merge_lock.hold():
+                    self._merge_briefly()
             if self.installer.in_doubt or self._has_unsaved_history():
                 self.installer.install()
             if for_good:
@@ -247,7 +246,7 @@ class Engine:
             try:
                 self.compactor.run(job)
             finally:
-                self.compactor.merges_stopped = True
+                self.compactor.merges_stopped = self.store.core.refusal is not None
 
     def _has_unsaved_history(self) -> bool:
         manifest, retention = self.store.manifest, self.store.retention

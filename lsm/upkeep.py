@@ -65,6 +65,7 @@ class Upkeep:
         self._core.next_epoch = self._core.clock.now() + self._store.options.epoch
 
     def stop(self) -> None:
+        self._collector.threads_dismissed = True
         for worker in self._workers:
             worker.stop()
 
