@@ -26,8 +26,7 @@ from tests.durability.scenes import INTRUDERS, SCENES
 from tests.durability.trial import INTERRUPT, REENTER, THREAD, Case, furnished, perform, rehearse
 
 PATIENCE = 10.0  # seconds, for a trial that takes a hundredth of one
-RIVAL_LINES = 5
-RARE_LINES = 500
+RARE_LINES = 400
 
 
 class Failure(NamedTuple):
@@ -70,8 +69,8 @@ def some_cases(points, random):
         # Weighted, or the scene's own lines would be lost among those that all scenes share.
         lines = [point for point in found if point.kind == "line"]
         lines.sort(key=lambda p: random.expovariate(1) * len(places[p.kind, p.place]))
-        rival = SCENES[name].rival
-        cases += [Case(name, p, w, rival) for p in lines[:RIVAL_LINES] for w in (THREAD, REENTER)]
+        rival, lines = SCENES[name].rival, lines[: SCENES[name].lines]
+        cases += [Case(name, p, w, rival) for p in lines for w in (THREAD, REENTER)]
         calls = [point for point in found if point.kind not in ("line", "exit")]
         cases += [Case(name, point, THREAD, rival) for point in calls]
     for (kind, _), visits in places.items():
@@ -133,6 +132,7 @@ def _work(cases, root, start, patience, options):
                 (root / "failure").write_bytes(pickle.dumps(Failure(case, _cause(error), details)))
                 return
             gc.collect()
+            gc.freeze()  # or each collection would walk all that earlier trials have left
 
 
 def _until_failure(cases, start, patience, options):

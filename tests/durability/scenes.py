@@ -64,6 +64,7 @@ class Scene(NamedTuple):
     setting: tuple = ()  # played first, undisturbed
     rival: str = "put"  # the likeliest intruder to do harm, which the quick form favours
     counts: str | None = None  # a figure of `stats` that must rise, or the scene misses its job
+    lines: int = 4  # at which the quick form sends in the rival
     intruders: tuple | None = None  # the only ones that make sense
 
 
@@ -85,7 +86,7 @@ FORGOTTEN = partial(do.put, size=20_000), do.flush, do.hold_snapshot, do.put
 OUTSIDERS = "second_writer", "follow", "advance"
 
 SCENES = {
-    "first_put": Scene(do.put, (do.put, do.flush)),
+    "first_put": Scene(do.put, (do.put, do.flush), lines=25),
     "filling_put": Scene(do.put, (large_put,), counts="flushes"),
     "synced_put": Scene(synced_put, WRITTEN, "close"),
     "expiring_put": Scene(partial(do.put, ttl=TTL), WRITTEN, "advance"),
@@ -99,7 +100,7 @@ SCENES = {
     "pop": Scene(do.pop, WRITTEN),
     "popitem": Scene(do.popitem, WRITTEN),
     "setdefault": Scene(do.setdefault, WRITTEN, "synced_put"),
-    "ingest": Scene(do.ingest, WRITTEN),
+    "ingest": Scene(do.ingest, WRITTEN, lines=25),
     "codec": Scene(do.through_codec, (do.hold_coded,), "flush"),
     "get": Scene(do.get, WRITTEN, "compact"),
     "get_many": Scene(do.get_many, WRITTEN, "compact"),

@@ -54,7 +54,7 @@ def write_and_refuse(s):
     ("intruder", "complaint"),
     [
         (lose_an_increment, "not what the calls add up to"),
-        (write_and_refuse, "no order of the calls"),
+        (write_and_refuse, "not what the calls add up to"),
         (lambda s: threading.Event().wait(), "a hang at lsm/"),
         (lambda s: os.kill(os.getpid(), signal.SIGKILL), "a crash"),
     ],

@@ -12,7 +12,7 @@ FORMS = {
     "failures": (failures.run, 2_000, "injected failures"),
     "damage": (damage.run, 5_000, "damaged stores"),
     "kills": (kills.run, 200, "kills"),
-    # One seed is every line of every scene with every intruder: about an hour.
+    # One seed is every line of every scene with every intruder: an hour or two.
     "interleavings": (interleaving.run, 200_000, "interleavings"),
 }
 
