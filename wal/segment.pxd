@@ -14,6 +14,9 @@ cdef extern from *:
     """
     int prefault(void* start, size_t size) noexcept nogil
 
+cdef extern from "Python.h":
+    size_t this_thread "PyThread_get_thread_ident"()
+
 @cython.final
 cdef class Segment:
     cdef readonly object number
@@ -23,7 +26,7 @@ cdef class Segment:
     cdef object files, write_at
     cdef Window window
     cdef unsigned char* mapping
-    cdef size_t capacity, last_record, synced, mapped_bytes, faulted, users, growers
+    cdef size_t capacity, last_record, synced, mapped_bytes, faulted, users, grower
     cdef uint32_t salt
     cdef bint named, closing
     cdef int leave(self) except -1

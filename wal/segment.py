@@ -29,7 +29,7 @@ from cython.cimports.libc.string import memcpy
 from cython.cimports.posix import mman
 from cython.cimports.posix.unistd import pwrite, usleep
 from cython.cimports.wal.frame import HEADER_SIZE, LAST_FRAME, Frame
-from cython.cimports.wal.segment import prefault
+from cython.cimports.wal.segment import prefault, this_thread
 
 from wal.frame import header
 
@@ -82,7 +82,7 @@ class Segment:
         self.ended = False
         self.busy = False  # a wrapped `write_at` may let other threads run
         self.users: size_t = 0  # threads that are reserving or syncing
-        self.growers: size_t = 0  # those that are reserving blocks
+        self.grower: size_t = 0  # the one that is reserving blocks
         self.closing = False
 
     def start(self) -> None:
@@ -125,8 +125,9 @@ class Segment:
     def grow(self, needed: size_t) -> cython.int:
         # One at a time: where the C library reserves by writing zeros, two could zero a record.
         # But one that takes a second is not in that call: it is stuck in a handler or finalizer.
+        thread = this_thread()
         for _ in range(5000):
-            if not self.growers:
+            if self.grower in (0, thread):
                 break
             with cython.nogil:
                 usleep(200)
@@ -135,7 +136,8 @@ class Segment:
         start: size_t = self.reserved
         # Steps grow with the file, so that a small store stays small.
         wanted: size_t = min(needed + min(max(start, FIRST_STEP), LARGEST_STEP), self.capacity)
-        self.growers += 1
+        interrupted: size_t = thread if self.grower == thread else 0
+        self.grower = thread
         try:
             self.files.reserve(self.fd, start, wanted - start)
         except OSError as error:
@@ -144,7 +146,7 @@ class Segment:
             wanted = needed
             self.files.reserve(self.fd, start, wanted - start)
         finally:
-            self.growers -= 1
+            self.grower = interrupted
         self.reserved = max(self.reserved, wanted)
         return 0
 

@@ -3,12 +3,10 @@
 import logging
 import sys
 import threading
-import time
 from contextlib import contextmanager
 from functools import partial
 from typing import NamedTuple
 
-import lsm
 from tests.durability import moves
 from tests.durability.disk import read_image, scratch
 from tests.durability.history import Model
@@ -18,7 +16,6 @@ from tests.durability.stage import Stage
 
 THREAD, REENTER, INTERRUPT = "thread", "reenter", "interrupt"
 GLANCE = 0.002
-UNLOCK_WITHIN = 2  # seconds, since a close from inside a call may finish on another thread
 
 
 class Case(NamedTuple):
@@ -163,7 +160,7 @@ def check_aftermath(stage, interrupted=False):
         if interrupted:
             stage.db.close()
         assert stage.db.closed, "close() had no effect"
-        reopen(stage)
+        stage.db, stage.closing = stage.open(), False
     moves.put(stage, b"after")
     stage.keep_copy("a copy at the end")
     stage.check_state("the store")
@@ -175,13 +172,3 @@ def check_aftermath(stage, interrupted=False):
     with stage.open() as stage.db:
         stage.check_state("the reopened store")
     stage.check_copies()
-
-
-def reopen(stage):
-    deadline = time.monotonic() + UNLOCK_WITHIN
-    while stage.closing:
-        try:
-            stage.db, stage.closing = stage.open(), False
-        except lsm.LockedError:
-            assert time.monotonic() < deadline, "the store stays locked"
-            time.sleep(GLANCE)
