@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 import cython
@@ -11,11 +12,39 @@ from cython.cimports.sstable.entry import MAX_USER_KEY, MAX_USER_VALUE
 
 from lsm.errors import ClosedError
 
+# In a buffer's format. Z alone is a pointer to wide characters, and before a float a complex one.
+_POINTER_CODE = re.compile(r"[OPXz&]|Z(?![efdg])")
+_FIELD_NAME = re.compile(r":[^:]*:")
+
 
 def prefix_end(prefix: bytes) -> bytes:
     """The first key after all that start with `prefix`, which has a byte other than 0xFF."""
     stem = prefix.rstrip(b"\xff")
     return stem[:-1] + bytes((stem[-1] + 1,))
+
+
+def _holds_pointers(view: Any) -> bool:
+    if view.itemsize == 1:
+        return False
+    codes = _FIELD_NAME.sub(" ", view.format)
+    if _POINTER_CODE.search(codes):
+        return True
+    # ctypes describes a union or a packed structure as plain bytes, and omits inherited fields.
+    return ("B" in codes or "T" in codes) and _declares_pointers(type(view.obj))
+
+
+def _declares_pointers(ctype: Any) -> bool:
+    """False for any type that is not from ctypes."""
+    for base in ctype.__mro__:
+        if base.__module__ == "_ctypes" and base.__name__ in ("_Pointer", "CFuncPtr"):
+            return True
+        for field in vars(base).get("_fields_", ()):
+            if _declares_pointers(field[1]):
+                return True
+    element = getattr(ctype, "_type_", None)
+    if isinstance(element, type):
+        return _declares_pointers(element)
+    return element in ("O", "P", "z", "Z")
 
 
 def as_bytes(data: Any, role: str, limit: Py_ssize_t) -> bytes:
@@ -35,7 +64,16 @@ def as_bytes(data: Any, role: str, limit: Py_ssize_t) -> bytes:
             view = memoryview(data)
         except TypeError:
             raise TypeError(f"a {role} must be bytes-like, not {type(data).__name__}") from None
+        except ValueError:
+            if not hasattr(data, "dtype"):  # such as a closed mmap
+                raise
+            raise TypeError(f"a {role} must be bytes-like, not an array of {data.dtype}") from None
         with view:
+            if _holds_pointers(view):
+                raise TypeError(
+                    f"a {role} must be bytes-like, but this {type(data).__name__} holds pointers:"
+                    " serialize what they point to"
+                )
             size = view.nbytes
             if size <= limit:
                 return view.tobytes()
