@@ -3,16 +3,15 @@ from libc.stdint cimport uint64_t
 
 cdef extern from *:
     """
-    #include <errno.h>
     #include <fcntl.h>
     #include <sys/uio.h>
     static inline ssize_t pread_if_cached(int fd, void *out, size_t size, off_t offset) {
     #ifdef RWF_NOWAIT
         struct iovec into = {out, size};
-        ssize_t got = preadv2(fd, &into, 1, offset, RWF_NOWAIT);
-        if (got >= 0 || errno == EAGAIN) return got;
+        return preadv2(fd, &into, 1, offset, RWF_NOWAIT);
+    #else
+        return -1;
     #endif
-        return pread(fd, out, size, offset);  /* this file system cannot tell */
     }
     #ifdef SYNC_FILE_RANGE_WRITE
     #define write_behind(fd, offset, size) sync_file_range(fd, offset, size, SYNC_FILE_RANGE_WRITE)

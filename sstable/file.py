@@ -26,7 +26,8 @@ _open_files: deque[weakref.ref[TableFile]] = deque()  # in the order of opening
 def read_at(fd: cython.int, size: size_t, offset: uint64_t) -> bytes:
     """`os.pread`, except that a small read from the page cache keeps the GIL.
 
-    Giving it up for two microseconds can cost a switch interval to get it back.
+    Giving it up for two microseconds can cost a switch interval to get it back. Where the
+    system cannot tell what is cached, any read may wait for a device, and so gives it up.
     """
     if size <= BRIEF_READ:
         data: bytes = PyBytes_FromStringAndSize(NULL, size)
