@@ -30,7 +30,10 @@ def compress_many(data: Any, spans: bytes, threads: int) -> Any:
     compressor = zstandard.ZstdCompressor(level=LEVEL)
     if HAS_BULK:
         blocks = zstandard.BufferWithSegments(data, spans)
-        return compressor.multi_compress_to_buffer(blocks, threads=threads)
+        if threads > 1:
+            with suppress(zstandard.ZstdError):  # its threads could not start
+                return compressor.multi_compress_to_buffer(blocks, threads=threads)
+        return compressor.multi_compress_to_buffer(blocks, threads=0)
     return [compressor.compress(block) for block in _cut(data, spans)]
 
 

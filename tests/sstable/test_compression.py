@@ -2,6 +2,8 @@
 
 import _thread
 import random
+import subprocess
+import sys
 import threading
 
 import pytest
@@ -78,3 +80,22 @@ def test_a_thread_that_waits_for_its_caller(tmp_path, rows, unaided, aside, monk
     write(tmp_path, rows, threads=2)
     finished.set()
     assert (tmp_path / "1").read_bytes() == unaided
+
+
+WITHOUT_THREADS = """
+import os, resource, struct
+from sstable.compression import Compression, compress_many, decompress
+
+if os.getuid() == 0:  # who has no limit
+    os.setuid(65534)
+resource.setrlimit(resource.RLIMIT_NPROC, (1, 1))
+data = b"".join(bytes([n]) * 100 for n in range(8))
+spans = b"".join(struct.pack("QQ", 100 * n, 100) for n in range(8))
+for frames in compress_many(data, spans, 3), Compression(data, spans, 3).frames():
+    assert b"".join(decompress(frames[n], 100) for n in range(8)) == data
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="elsewhere the limit leaves threads out")
+def test_when_zstd_cannot_start_its_own_threads():
+    subprocess.run([sys.executable, "-c", WITHOUT_THREADS], check=True)
