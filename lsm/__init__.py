@@ -10,6 +10,8 @@
 b'old'
 """
 
+import sys
+
 from lsm.errors import (
     ClosedError,
     ConflictError,
@@ -21,6 +23,10 @@ from lsm.errors import (
     ReentrantCallError,
     SnapshotTooOldError,
 )
+
+# Unless it is forced off, a free-threaded Python turns the GIL on as it loads a compiled module.
+if getattr(sys.flags, "gil", None) == 0:
+    raise ImportError("lsm needs the GIL: run Python without PYTHON_GIL=0 and -X gil=0")
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:

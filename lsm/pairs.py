@@ -9,7 +9,7 @@ from __future__ import annotations
 import cython
 from cython import Py_ssize_t, bint, cast
 from cython.cimports.cpython.list import PyList_GET_ITEM
-from cython.cimports.cpython.ref import Py_INCREF, Py_XDECREF
+from cython.cimports.cpython.ref import _Py_REFCNT, Py_INCREF, Py_XDECREF
 from cython.cimports.cpython.tuple import PyTuple_GET_ITEM, PyTuple_SET_ITEM
 from cython.cimports.cpython.version import PY_VERSION_HEX
 
@@ -26,9 +26,9 @@ def make_pair(key: bytes, value: bytes) -> tuple[bytes, bytes]:
     if PY_VERSION_HEX >= 0x030E0000 or len(key) + len(value) > LARGEST_KEPT:
         return key, value
     # A loop holds only its latest pair, so two that stay in the processor's cache will do.
-    step_back: bint = _latest & 1 and PyList_GET_ITEM(_ring, _latest - 1).ob_refcnt == 1
+    step_back: bint = _latest & 1 and _Py_REFCNT(PyList_GET_ITEM(_ring, _latest - 1)) == 1
     _latest = _latest - 1 if step_back else (_latest + 1) & (RING_SIZE - 1)
-    if PyList_GET_ITEM(_ring, _latest).ob_refcnt != 1:
+    if _Py_REFCNT(PyList_GET_ITEM(_ring, _latest)) != 1:
         made = _ring[_latest] = key, value
         return made
     pair: tuple[bytes, bytes] = cast(tuple, PyList_GET_ITEM(_ring, _latest))
