@@ -5,8 +5,11 @@ The path must name the same directory on every worker.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+import traceback
+import uuid
+from collections.abc import Callable, Iterable, Iterator, Sized
 from contextlib import ExitStack
+from dataclasses import dataclass
 from functools import partial
 from math import ceil
 from types import SimpleNamespace
@@ -14,6 +17,9 @@ from typing import Any, Literal
 
 try:
     import dask.bag
+    from dask.delayed import Delayed
+    from dask.highlevelgraph import HighLevelGraph
+    from dask.task_spec import Task, TaskRef
 except ImportError as error:
     raise ImportError("lsm.dask needs Dask: pip install 'snaplsm[dask]'") from error
 
@@ -105,8 +111,10 @@ def load(
         engine = db._engine
         lens = (db if keyspace is None else db.keyspace(keyspace, keys=keys, values=values))._lens
         stage = stack.enter_context(staging(engine, lens))
-        parts = enumerate(_dask.bag.Bag.to_delayed(bag), 1)
-        done = compute(_task("lsm-sort", stage.sort, rank)(part) for rank, part in parts)
+        done = compute(_sorts(bag, stage.sort))
+        for outcome in done:
+            if isinstance(outcome, _Failure):
+                raise outcome.error
         marks = [mark for _, some in done for mark in some]
         # A merge for each part keeps as many workers busy as the sorts did.
         count = max(len(done), sum(mark.size for mark in marks) // (8 * PARTITION_SIZE))
@@ -115,6 +123,56 @@ def load(
             for each in split(marks, lens.partition.prefix, lens.partition.end, count)
         )
         return adopt_staged(engine, lens.partition, merged)
+
+
+def _sorts(bag: Any, sort: Callable[..., Any]) -> list[Any]:
+    """A task for each partition, fused with those that make it, so that a retry makes it anew."""
+    name = f"lsm-sort-{uuid.uuid4().hex}"
+    sorts = {
+        (name, rank): Task((name, rank), partial(sort, rank), TaskRef(part))
+        for rank, part in enumerate(bag.__dask_keys__(), 1)
+    }
+    fused = bag.__dask_optimize__({**bag.__dask_graph__(), **sorts}, list(sorts))
+    guarded = {key: _guarded(node) for key, node in fused.items()}
+    graph = HighLevelGraph.from_collections(name, guarded)
+    return [Delayed(key, graph, layer=name) for key in sorts]
+
+
+@dataclass(frozen=True)
+class _Failure:
+    """An error that travels as a result, so that Dask does not retry its task."""
+
+    error: Exception
+
+
+def _guarded(node: Any) -> Any:
+    if not isinstance(node, Task) or not node.dependencies:
+        return node
+    keys = list(node.dependencies)
+    return Task(node.key, partial(_attempt, node, keys), *map(TaskRef, keys))
+
+
+def _attempt(task: Any, keys: list[Any], *inputs: Any) -> Any:
+    """Dask retries a task with the same inputs, and an iterator would go on from where it was."""
+    for each in inputs:
+        if isinstance(each, _Failure):
+            return each
+    try:
+        return task(dict(zip(keys, inputs, strict=True)))
+    except Exception as error:
+        if not any(map(_is_one_shot, inputs)):
+            raise
+        where = "".join(traceback.format_tb(error.__traceback__))  # which pickling drops
+        error.add_note(f"Not retried, since the task had begun to read an iterator:\n{where}")
+        return _Failure(error)
+
+
+def _is_one_shot(value: Any) -> bool:
+    if isinstance(value, list | tuple):  # such as the groups that `flatten` is given
+        return any(isinstance(each, Iterator) for each in value)
+    return isinstance(value, Iterator) or (
+        isinstance(value, Iterable) and not isinstance(value, Sized)
+    )
 
 
 def _task(name: str, function: Callable[..., Any], *arguments: Any) -> Any:

@@ -106,6 +106,82 @@ def test_keyspaces_and_codecs_on_a_cluster(client, db):
     assert not db
 
 
+def fetch(numbers, marker):
+    """Fails once, halfway through a partition."""
+    for number in numbers:
+        if number == 30 and not marker.exists():
+            marker.touch()
+            raise ConnectionError("a passing fault")
+        yield key(number), b"v"
+
+
+def fetch_all(numbers, marker):
+    return list(fetch(numbers, marker))
+
+
+def chained(*parts):
+    return [pair for part in parts for pair in part]
+
+
+RETRIED = {
+    "a generator": lambda bag, marker: bag.map_partitions(fetch, marker),
+    "a list": lambda bag, marker: bag.map_partitions(fetch_all, marker),
+    "a map of a generator": lambda bag, marker: bag.map_partitions(fetch, marker).map(tuple),
+    "delayed generators": lambda bag, marker: dask.bag.from_delayed(
+        [dask.delayed(fetch)(part, marker) for part in bag.to_delayed()]
+    ),
+}
+
+
+@pytest.mark.parametrize("shape", RETRIED)
+@pytest.mark.parametrize("persisted", [False, True])
+def test_a_retried_task_makes_its_partition_anew(client, db, tmp_path, shape, persisted):
+    marker, numbers = tmp_path / "failed", bag_of(range(100), 4)
+    if persisted:
+        numbers = client.persist(numbers)
+    with dask.annotate(retries=2):
+        lsm.dask.load(RETRIED[shape](numbers, marker), db, scheduler=client)
+    assert marker.exists()
+    assert list(db) == [key(number) for number in range(100)]
+
+
+@pytest.mark.parametrize("shape", ["persisted", "joined", "nested"])
+def test_an_iterator_that_cannot_be_made_anew_is_not_read_again(client, db, tmp_path, shape):
+    marker, numbers = tmp_path / "failed", bag_of(range(100), 1)
+    worker = min(client.nthreads())  # a generator cannot move to another
+    bag = numbers.map_partitions(fetch, marker)
+    if shape == "joined":
+        bag = bag.map_partitions(chained, bag_of([(b"k", b"v")], 1))
+    elif shape == "nested":
+        groups = numbers.map_partitions(lambda part: [fetch(part, marker)])
+        bag = client.persist(groups, workers=worker).flatten()
+    else:
+        bag = client.persist(bag, workers=worker)
+    with dask.annotate(retries=2, workers=worker), pytest.raises(ConnectionError, match="retried"):
+        lsm.dask.load(bag, db, scheduler=client)
+    assert (db.seq, strays(db)) == (0, [])
+
+
+def test_a_retried_scan_gives_every_pair(client, db, tmp_path):
+    marker, pairs = tmp_path / "failed", {key(i): b"%d" % i for i in range(100)}
+    db.keyspace("space", values=Flaky(marker)).ingest(pairs)
+    db.create_snapshot("export")
+    bag = lsm.dask.scan(db, "export", keyspace="space", values=Flaky(marker), npartitions=2)
+    assert client.compute(bag, retries=2).result() == list(pairs.items())
+    assert marker.exists()
+
+
+class Flaky:
+    dumps = bytes
+
+    def __init__(self, marker):
+        self.marker = marker
+
+    def loads(self, value):
+        fetch_all([int(value)], self.marker)
+        return value
+
+
 def test_a_worker_killed_while_it_sorts(client, open_db, tmp_path):
     db, marker = open_db(memtable_size=1024), tmp_path / "killed"
     pairs = [*pairs_with_duplicates(40_000), (b"last", b"fatal")]  # after its part has spilled
