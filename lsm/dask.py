@@ -135,7 +135,7 @@ def _sorts(bag: Any, sort: Callable[..., Any]) -> list[Any]:
     fused = bag.__dask_optimize__({**bag.__dask_graph__(), **sorts}, list(sorts))
     guarded = {key: _guarded(node) for key, node in fused.items()}
     graph = HighLevelGraph.from_collections(name, guarded)
-    return [Delayed(key, graph, layer=name) for key in sorts]
+    return [Delayed(key, graph, layer=name) for key in sorts]  # type: ignore[no-untyped-call]
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from __future__ import annotations
 import cython
 from cython import Py_ssize_t, bint, cast
 from cython.cimports.cpython.list import PyList_GET_ITEM
-from cython.cimports.cpython.ref import _Py_REFCNT, Py_INCREF, Py_XDECREF
+from cython.cimports.cpython.ref import Py_INCREF, Py_XDECREF, _Py_REFCNT
 from cython.cimports.cpython.tuple import PyTuple_GET_ITEM, PyTuple_SET_ITEM
 from cython.cimports.cpython.version import PY_VERSION_HEX
 
