@@ -11,8 +11,8 @@ from sstable.entry cimport Entry
 cdef class Output(Sink):
     cdef object target, horizon, last_seq
     cdef readonly list written
-    cdef TableBuilder builder
-    cdef Ledger ledger
+    cdef TableBuilder builder  # borrowed: only the merge that owns the output can reach it
+    cdef Ledger ledger  # borrowed: likewise
     cdef Milestones cuts
     cdef size_t table_size
     cdef bint at_new_key, started

@@ -11,7 +11,8 @@ cdef class TableBuilder:
     cdef object write
     cdef bint compress, has_appends
     cdef int threads
-    cdef Chunk chunk, compressing
+    cdef Chunk chunk  # borrowed: only the thread that fills the table can reach it
+    cdef Chunk compressing
     cdef Buffer packed, index, hashes, first_key, last_key
     cdef Handle block
     cdef Entry previous

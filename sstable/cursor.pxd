@@ -20,9 +20,9 @@ cdef class Cursor:
 @cython.final
 cdef class RunCursor(Cursor):
     cdef Run run
-    cdef Table table
+    cdef Table table  # borrowed: the run holds it too
     cdef Slab slab
-    cdef ReadAhead ahead
+    cdef ReadAhead ahead  # borrowed: set once, before its first use
     cdef Block* block
     cdef Block* following
     cdef size_t fetched

@@ -13,7 +13,7 @@ cdef class Stream:
 @cython.final
 cdef class TableStream(Stream):
     cdef object tables, on_read, chunk
-    cdef Table table
+    cdef Table table  # borrowed: a stream has one reader
     cdef Buffer encoded, expanded
     cdef Block* block
     cdef size_t chunk_size, first, number, stop, position
