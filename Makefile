@@ -2,10 +2,14 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
+NEWER ?= 3.14
+NEWER_FOUND := $(shell python$(NEWER) -c 'import sys; print(sys.executable)' 2>/dev/null)
+NEWER_PYTHON := $(or $(NEWER_FOUND),build/python-$(NEWER)/bin/python)
+
 HEADERS := $(wildcard wal/*.pxd sstable/*.pxd compaction/*.pxd lsm/*.pxd)
 COMPILED := $(wildcard $(HEADERS:.pxd=.py))
 
-.PHONY: build demo test test-long lint bench microbench dist clean
+.PHONY: build demo test test-newer test-long lint bench microbench dist clean
 
 build: $(VENV)/.built
 
@@ -15,10 +19,20 @@ demo: build
 test: build $(VENV)/.dev $(VENV)/.peers
 	$(BIN)/pytest -q -n 2 $(ARGS)
 
-lint: $(VENV)/.dev
+# The same tests on a newer Python, in an environment of its own.
+test-newer: $(if $(NEWER_FOUND),,$(NEWER_PYTHON))
+	$(MAKE) test PYTHON=$(NEWER_PYTHON) VENV=build/venv-$(NEWER)
+
+build/python-%/bin/python:
+	@command -v micromamba >/dev/null || { echo "install python$* or micromamba" >&2; exit 1; }
+	micromamba create -qy -p $(abspath build/python-$*) -c conda-forge \
+		'python=$*.*=*_cp$(subst .,,$*)'
+
+lint: build $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/python -m tests.lint.borrows
 
 bench: build $(VENV)/.bench
 	$(BIN)/python -m bench $(ARGS)
