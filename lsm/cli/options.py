@@ -18,14 +18,11 @@ _BYTES = {"": 1, "b": 1} | {
 }
 
 
-class _BadQuantity(click.BadParameter, ValueError):
-    """Older releases of click drop the message of a plain ValueError."""
-
-
 def _quantity(text: str, units: dict[str, int], examples: str) -> float:
     match = re.fullmatch(r"(\d+\.?\d*|\.\d+) *([a-z]*)", text.strip().lower())
     if not match or match[2] not in units:
-        raise _BadQuantity(f"{text!r} is not like {examples}")
+        # Not a ValueError, whose message click 8.2 drops.
+        raise click.BadParameter(f"{text!r} is not like {examples}")
     return float(match[1]) * units[match[2]]
 
 

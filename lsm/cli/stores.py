@@ -8,6 +8,8 @@ from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Any
 
+import click
+
 import lsm
 from lsm.cli.failures import Failure
 from lsm.cli.options import duration
@@ -98,7 +100,7 @@ def point_in_past(db: lsm.DB, when: str) -> int | datetime:
         if when.endswith(" ago"):
             return datetime.now(UTC) - timedelta(seconds=duration(when.removesuffix(" ago")))
         return datetime.fromisoformat(when)
-    except (ValueError, OverflowError):
+    except (ValueError, OverflowError, click.BadParameter):
         raise Failure(
             f"{when!r} is not a sequence number, a time such as 2025-01-31T09:30 or '10m ago',"
             f" or a snapshot; the store has {listed(snapshot_names(db))}"
