@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+import warnings
 from typing import Any
 
 import click
@@ -63,3 +64,5 @@ def main() -> None:
     Commands that only read work beside a running application.
     """
     sys.set_int_max_str_digits(0)  # an int key may have more digits than Python prints by default
+    # A free-threaded Python says so as it loads the engine, and this process is ours alone.
+    warnings.filterwarnings("ignore", "The global interpreter lock", RuntimeWarning)
