@@ -32,6 +32,7 @@ if __name__ == "__main__":
                         "-fno-strict-aliasing",
                         "-Wno-unused-function",
                         "-Wno-sign-compare",
+                        "-Wno-array-bounds",  # in Cython's comparisons with None
                     ],
                 )
                 for source in sources

@@ -43,9 +43,10 @@ class Batching(Session):
         self.finished = False
 
     def check_open(self) -> cython.int:
+        core = self.core
         if self.finished:
             raise ClosedError("the batch is finished: start another")
-        self.core.open_view()
+        core.open_view()
         return 0
 
     def write(self, partition: Partition, write: pointer[Write], sync: Any) -> Any:
@@ -66,36 +67,37 @@ class Batching(Session):
 
     def commit(self) -> int:
         """A commit that is refused leaves the batch as it was, to be tried again."""
+        core = self.core
         self.check_open()
         self.finished = True
         record: Buffer = self.record
         count: size_t = self.count
         appends: bint = False
         try:
-            self.core.check_writable()
+            core.check_writable()
             if self.needs_folding:
                 net: WriteSet = WriteSet()
                 first = cast(pointer[Op], record.data + RECORD_HEAD)
                 end = cast(pointer[Op], record.data + record.size)
-                net.add_ops(first, end, self.core.clock.now())
+                net.add_ops(first, end, core.clock.now())
                 record, count, appends = net.record(), net.count(), net.has_appends
-            seq = self.core.seq
+            seq = core.seq
             if count:
                 partitions = list(self.partitions)
-                self.core.prepare(appends)
+                core.prepare(appends)
                 seq = 0
                 while not seq:
-                    self.core.admit(record.size - RECORD_HEAD, count)
-                    checked = self.core.seq
+                    core.admit(record.size - RECORD_HEAD, count)
+                    checked = core.seq
                     for partition in partitions:
                         cast(Partition, partition).check_live()
-                    seq = self.core.commit(record, count, self.sync, appends, checked)
+                    seq = core.commit(record, count, self.sync, appends, checked)
         except BaseException:
             self.finished = False
             raise
         self.discard()
         if self.sync:
-            self.core.sync()
+            core.sync()
         return seq
 
     def discard(self) -> None:

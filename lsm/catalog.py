@@ -102,12 +102,13 @@ class Catalog:
 
     def saved(self, flushed_seq: int) -> tuple[SavedKeyspace, ...]:
         """A later drop is left to the log, which may yet lose it."""
-        return tuple(
-            SavedKeyspace(
-                p.number, str(p.name), p.keys, p.values, p.dropped * (p.dropped <= flushed_seq)
+        saved = []
+        for each in self.all():
+            dropped = each.dropped if each.dropped <= flushed_seq else 0
+            saved.append(
+                SavedKeyspace(each.number, str(each.name), each.keys, each.values, dropped)
             )
-            for p in self.all()
-        )
+        return tuple(saved)
 
     def forget_dropped(self, through: int) -> None:
         for partition in self.all():

@@ -33,7 +33,7 @@ cdef class Core:
     cdef public object make_room, run_epoch, on_fork
     cdef public double next_epoch
     cdef public long long allowance
-    cdef readonly object favoured
+    cdef readonly object favoured  # borrowed: an integer, only ever compared
     cdef public bint sync_default
     cdef readonly uint64_t bytes_committed, keys_ingested
     cdef Buffer scratch

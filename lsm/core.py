@@ -98,7 +98,7 @@ class Core:
 
     def attach(self, log: Log) -> None:
         self.log = log
-        self.syncs = SyncQueue(log.sync)
+        self.syncs = SyncQueue(log.sync)  # borrowed: set once, while opening
 
     def open_view(self) -> View:
         """The view, held. Every read must come through here.
@@ -179,8 +179,9 @@ class Core:
         """The view and the last commit, of one moment. A frozen view takes no more writes."""
         with Uninterrupted():
             view = self.open_view()
-            if frozen and self.memtable is not None:
-                view = view.with_memtables((self.memtable.copy(), *view.memtables[1:]))
+            memtable = self.memtable
+            if frozen and memtable is not None:
+                view = view.with_memtables((memtable.copy(), *view.memtables[1:]))
             return view, self.seq
 
     # A commit is `prepare`; then `admit`, checks by the caller and `commit`, until that takes it.
@@ -259,19 +260,20 @@ class Core:
         size: size_t = record.size - RECORD_HEAD
         if self.seq != checked or not self.is_ready(size, count):
             return 0
+        segment, memtable = cast(Segment, self.segment), cast(Memtable, self.memtable)
         first = cast(pointer[Op], record.data + RECORD_HEAD)
         end = cast(pointer[Op], record.data + record.size)
         seq: uint64_t = self.seq + 1
         memcpy(record.data + RECORD_HEAD - SEQ_SIZE, address(seq), SEQ_SIZE)
-        prefetch(home_slot(cast(Memtable, self.memtable), hash_key(op_key(first))))
+        prefetch(home_slot(memtable, hash_key(op_key(first))))
         op = first
         while appends and op < end:  # stamped now, so that no reader's clock is later
             if op.kind == APPEND:
                 memcpy(op_value(op).data, address(self.clock.latest), STAMP_SIZE)
             op = next_op(op)
         keys: Commit | None = keys_of(first, end) if self.recent.watchers else None
-        cast(Segment, self.segment).append(cast(pointer[Frame], record.data), SEQ_SIZE + size, sync)
-        self.apply(cast(Memtable, self.memtable), first, end)
+        segment.append(cast(pointer[Frame], record.data), SEQ_SIZE + size, sync)
+        self.apply(memtable, first, end)
         if self.recent.watchers:
             self.recent.add(keys_of(first, end) if keys is None else keys)
             self.recent.last.seq = seq
@@ -309,11 +311,12 @@ class Core:
         return 0
 
     def apply_ranges(self, memtable: Memtable, op: pointer[Op], end: pointer[Op]) -> pointer[Op]:
+        ranges = self.view.ranges
         try:
             with Uninterrupted():
                 while op < end and op.kind >= DELETE_RANGE:
                     start = to_bytes(op_key(op))
-                    self.view.ranges.add(Tombstone(start, to_bytes(op_value(op)), self.seq + 1))
+                    ranges.add(Tombstone(start, to_bytes(op_value(op)), self.seq + 1))
                     memtable.has_ranges = True
                     memtable.range_bytes += RANGE_DELETE_MEMORY + op.key_size + op.value_size
                     if op.kind == DROP_KEYSPACE and start in self.partitions:
@@ -339,8 +342,9 @@ class Core:
         record[2] = 0
         memcpy(address(record[3]), address(time), 8)
         record[4] = seq
-        if self.segment is not None and self.segment.has_room(24):
-            self.segment.append(cast(pointer[Frame], address(record[0])), 24, True)
+        segment = self.segment
+        if segment is not None and segment.has_room(24):
+            segment.append(cast(pointer[Frame], address(record[0])), 24, True)
 
     # Changes of view.
 
@@ -366,7 +370,8 @@ class Core:
 
     def add_memtable(self, memtable: Memtable) -> None:
         with Uninterrupted():
-            self.view = self.view.with_memtables((memtable, *self.view.memtables))
+            view = self.view
+            self.view = view.with_memtables((memtable, *view.memtables))
 
     def freeze(self, only: Memtable | None = None) -> bool:
         """End the active memtable and its segment. False if an append is in the way."""

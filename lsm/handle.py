@@ -107,7 +107,8 @@ class Reader(Handle):
     def _expiry(self, key: Any) -> float | None:
         stored = self._lens.partition.prefix + self._lens.key_in(key)
         frozen: Frozen = cast(Frozen, self._session.frozen(self._lens.partition), typecheck=True)
-        return frozen.core.open_view().expiry(stored, frozen.pin.seq)
+        core = frozen.core
+        return core.open_view().expiry(stored, frozen.pin.seq)
 
     def _scan_all(self, shape: Shape, reverse: bint) -> Any:
         return self.open_scan(None, None, None, reverse, shape)
@@ -121,7 +122,8 @@ class Writer(Handle):
         stored_key, stored_value = self._lens.key_in(key), self._lens.value_in(value)
         if ttl is None:
             return self.submit(PUT, stored_key, stored_value, 0, sync)
-        expires: double = seconds("ttl", ttl) + self._session.core.clock.now()
+        core = self._session.core
+        expires: double = seconds("ttl", ttl) + core.clock.now()
         kind: cython.int = EXPIRING if expires < INFINITY else PUT
         return self.submit(kind, stored_key, stored_value, expires, sync)
 

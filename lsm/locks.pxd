@@ -5,7 +5,7 @@ from lsm.threads cimport Bell
 @cython.final
 cdef class Lock:
     cdef int rank
-    cdef object owner
+    cdef object owner  # borrowed: an integer, only compared and hashed
     cdef size_t generation
     cdef Bell freed
     cpdef Hold hold(self)

@@ -10,7 +10,7 @@ from lsm.errors import ReadOnlyError
 from lsm.manifest import SavedKeyspace
 from lsm.options import flag
 from lsm.partition import Partition
-from lsm.pins import Pin
+from lsm.pins import Pin, rename_pins
 from lsm.retention import saved_snapshots
 
 
@@ -27,14 +27,17 @@ def create_snapshot(engine: Engine, name: Any, at: Any, replace: Any) -> None:
     core, retention = engine.store.core, engine.store.retention
     pin = core.pin_present() if at is None else retention.pin_at(at)
     try:
-        pin.name = name
         core.sync()
         with engine.installer.lock.hold():
             if name in retention.named and not replace:
                 raise ValueError(f"snapshot {name!r} exists: pass replace=True to move it")
             _set_named(engine, {**retention.named, name: pin})
+    except BaseException:
+        if retention.named.get(name) is not pin:
+            pin.release()
+        raise
     finally:
-        del pin  # or a traceback would keep it registered
+        del pin
     engine.reaper.sweep()
 
 
@@ -50,10 +53,7 @@ def _set_named(engine: Engine, named: dict[str, Pin]) -> None:
     retention = engine.store.retention
 
     def publish() -> None:
-        before, retention.named = retention.named, dict(named)
-        for name, pin in before.items():
-            if named.get(name) is not pin:
-                pin.name = None  # an open view may keep it registered
+        rename_pins(retention, dict(named))
 
     try:
         engine.installer.amend(publish, snapshots=saved_snapshots(named))

@@ -135,8 +135,9 @@ class MemtableCursor(Cursor):
     def seek(self, key: Slice) -> cython.int:
         if self.memtable.order is None:
             self.memtable.order = KeyOrder()
-        self.order: KeyOrder = self.memtable.order
-        self.order.catch_up(self.memtable)
+        order: KeyOrder = self.memtable.order
+        order.catch_up(self.memtable)
+        self.order = order
         self.order_count = self.order.count
         self.place = self.order.lower_bound(self.memtable, key)
         self.place.slot -= self.reverse

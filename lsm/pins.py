@@ -64,6 +64,12 @@ class Pin:
         if self.pins is not None:
             self.pins.remove(self)
 
+    def release(self) -> None:
+        """Unregister a pin that no one has read through, but a traceback may refer to."""
+        pins, self.pins = self.pins, cast(Pins, None)
+        if pins is not None:
+            pins.remove(self)
+
     def note_caller(self) -> cython.int:
         """Remember the first frame outside this package. Its line is worked out if asked for."""
         frame = PyEval_GetFrame()
@@ -81,10 +87,11 @@ class Pin:
 
     @property
     def origin(self) -> str:
-        if self.code is None or self.place is not None:
-            return self.place or "unknown"
-        line = PyCode_Addr2Line(cast(pointer[PyCodeObject], self.code), self.instruction)
-        return f"{self.code.co_filename}:{line}"
+        code, place = self.code, self.place
+        if code is None or place is not None:
+            return place or "unknown"
+        line = PyCode_Addr2Line(cast(pointer[PyCodeObject], code), self.instruction)
+        return f"{code.co_filename}:{line}"
 
 
 @cython.no_gc
@@ -198,3 +205,13 @@ class Pins:
 
     def seqs(self) -> tuple[int, ...]:
         return tuple(sorted([pin.seq for pin in self.all()]))
+
+
+def rename_pins(holder: Any, named: dict[str, Pin]) -> None:
+    """Replace `holder.named`, and give each pin its name, in one step."""
+    before = holder.named  # freed after the step
+    for pin in before.values():
+        pin.name = None  # an open view may keep it registered
+    for name, pin in named.items():
+        pin.name = name
+    holder.named = named

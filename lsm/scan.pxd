@@ -15,12 +15,12 @@ cdef enum Shape:
 @cython.final
 cdef class TreeScan:
     cdef Core core
-    cdef View view
+    cdef View view  # borrowed: `busy` puts off its release
     cdef Pin pin
     cdef Lens lens
     cdef object owner
     cdef bytes start, stop
-    cdef list cursors
+    cdef list cursors  # borrowed: likewise
     cdef Shape shape
     cdef Slice limit
     cdef int direction

@@ -51,7 +51,7 @@ class Session:
 class Present(Session):
     def follow(self, follower: Any, store: Any) -> None:
         """Move a read-only handle on to a newer `store`, in one step."""
-        earlier = follower.store, self.core  # freed after it
+        earlier = follower.store  # freed after it
         store.catalog.succeed(follower.store.catalog, store.core.seq)
         follower.store, self.core = store, store.core
         del earlier
@@ -95,7 +95,8 @@ def twin_of(pin: Pin) -> Pin:
     """Another pin on the same state, in the name of the present caller."""
     twin = new_pin()
     twin.seq, twin.time, twin.created = pin.seq, pin.time, pin.created
-    pin.pins.add(twin)
+    pins = pin.pins
+    pins.add(twin)
     return twin
 
 
@@ -110,15 +111,17 @@ class Frozen(Session):
         self.pin = cast(Pin, None)
 
     def check_open(self) -> cython.int:
-        self.core.open_view()
+        core = self.core
+        core.open_view()
         if self.pin is None:
             raise ClosedError("the snapshot is closed")
         return 0
 
     def read(self, partition: Partition, key: Slice) -> Any:
+        core = self.core
         self.check_open()
         pin = self.pin  # held, since another thread may close the snapshot meanwhile
-        return self.core.open_view().read(key, pin.seq, pin.time)
+        return core.open_view().read(key, pin.seq, pin.time)
 
     def scan(
         self, lens: Lens, start: bytes, stop: bytes, reverse: bint, shape: Shape, owner: object

@@ -18,7 +18,7 @@ cdef class Transacting(Session):
     cdef list scanned
     cdef bint sync, serializable
     cdef readonly bint lost
-    cdef Lock lock
+    cdef Lock lock  # borrowed: never replaced, once made
     cpdef int check_open(self) except -1
     cdef int take_turn(self) except -1
     cdef object exclusively(self)

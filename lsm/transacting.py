@@ -62,7 +62,8 @@ def value_after(own: Pending, base: bytes | None, now: double) -> bytes | None:
     """What a pending write makes of the snapshot's value."""
     if own.kind == DELETE or (own.kind == EXPIRING and own.expires <= now):
         return None
-    return base + own.value if own.kind == APPEND and base else bytes(own.value)
+    value = own.value
+    return base + value if own.kind == APPEND and base else bytes(value)
 
 
 class Transacting(Session):
@@ -90,7 +91,8 @@ class Transacting(Session):
         return self.pin.seq
 
     def check_open(self) -> cython.int:
-        self.core.open_view()
+        core = self.core
+        core.open_view()
         if self.pin is None:
             raise ClosedError("the transaction is finished: start another")
         return 0
@@ -110,25 +112,28 @@ class Transacting(Session):
         return self.lock.hold()
 
     def read(self, partition: Partition, key: Slice) -> Any:
+        core = self.core
         self.take_turn()
         stored = to_bytes(key)
-        own: Pending | None = self.pending.writes.get(stored)
+        pending = self.pending
+        own: Pending | None = pending.writes.get(stored)
         if own is not None and own.kind != APPEND:
-            return value_after(own, None, self.core.clock.now() if own.kind == EXPIRING else 0)
-        if self.pending.is_deleted(stored):
+            return value_after(own, None, core.clock.now() if own.kind == EXPIRING else 0)
+        if pending.is_deleted(stored):
             return None
         if self.serializable:
             self.reads.add(stored)
         pin = self.pin
-        base = self.core.open_view().read(key, pin.seq, pin.time)
+        base = core.open_view().read(key, pin.seq, pin.time)
         return base if own is None else value_after(own, base, 0)
 
     def scan(
         self, lens: Lens, start: bytes, stop: bytes, reverse: bint, shape: Shape, owner: object
     ) -> Any:
+        core = self.core
         write: Pending
         own = []
-        now = self.core.clock.now()
+        now = core.clock.now()
         with self.exclusively():
             self.check_open()
             pin, pending = self.pin, self.pending
@@ -142,7 +147,7 @@ class Transacting(Session):
             self.scanned.append(reached)
         plain = Lens(lens.partition, None, None)
         base = [
-            open_scan(self.core, twin_of(pin), plain, low, high, reverse, ITEMS, owner)
+            open_scan(core, twin_of(pin), plain, low, high, reverse, ITEMS, owner)
             for low, high in deleted.gaps(start, stop)
         ]
         return OverlayScan(self, base, own, lens, (start, stop), reached, reverse, shape)
@@ -152,7 +157,8 @@ class Transacting(Session):
         return self
 
     def write(self, partition: Partition, write: pointer[Write], sync: Any) -> Any:
-        now = self.core.clock.now() if write.kind == APPEND else 0.0
+        core = self.core
+        now = core.clock.now() if write.kind == APPEND else 0.0
         self.take_turn()
         refuse_sync(sync)
         if partition.dropped <= self.pin.seq:  # a later drop is a conflict
@@ -168,34 +174,36 @@ class Transacting(Session):
         return None
 
     def commit(self) -> int:
+        core = self.core
         self.take_turn()
         pending, watch, start = self.pending, self.watch, self.pin.seq
         count = pending.count()
-        seq = self.core.seq
+        seq = core.seq
         self.pin = cast(Pin, None)
         try:
             if count:
                 record: Buffer = pending.record()
-                self.core.prepare(pending.has_appends)
+                core.prepare(pending.has_appends)
                 seq = 0
                 while not seq:
-                    self.core.admit(record.size - RECORD_HEAD, count)
-                    checked = self.core.seq
+                    core.admit(record.size - RECORD_HEAD, count)
+                    checked = core.seq
                     self.validate(watch, pending, start)
                     seq = self.try_commit(record, count, pending.has_appends, checked)
         finally:
             watch = cast(Watch, None)
             self.release()
         if count and self.sync:
-            self.core.sync()
+            core.sync()
         return seq
 
     def try_commit(self, record: Buffer, count: size_t, appends: bint, checked: uint64_t) -> Any:
-        self.core.recent.watchers -= 1  # our own watch has no use for our keys
+        core = self.core
+        core.recent.watchers -= 1  # our own watch has no use for our keys
         try:
-            return self.core.commit(record, count, self.sync, appends, checked)
+            return core.commit(record, count, self.sync, appends, checked)
         finally:
-            self.core.recent.watchers += 1
+            core.recent.watchers += 1
 
     def discard(self) -> None:
         if self.pin is not None:  # else another thread may be committing, and needs the reads

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 import time
 from collections.abc import Callable
 from math import inf
@@ -11,6 +12,8 @@ from lsm.threads import Bell, is_own_thread, start_thread
 
 # Seconds. A thread that is not gone by then is stuck in a finalizer, and can do no harm.
 LONGEST_JOIN = 2.0
+# On a free-threaded Python, an object that another thread drops is freed only when its maker runs.
+LONGEST_SLEEP = 1.0 if "t" in sys.abiflags else inf
 
 
 class Worker:
@@ -59,7 +62,8 @@ class Worker:
         try:
             due = time.monotonic() + self._period
             while not self._stopped:
-                if self._woken.wait(due - time.monotonic()) and not self._stopped:
+                woken = self._woken.wait(min(due - time.monotonic(), LONGEST_SLEEP))
+                if woken and not self._stopped:
                     self._on_wake()
                 if time.monotonic() >= due and not self._stopped:
                     due = time.monotonic() + self._period

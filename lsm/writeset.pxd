@@ -13,7 +13,7 @@ cdef class Pending:
 @cython.final
 cdef class WriteSet:
     cdef readonly dict writes
-    cdef readonly RangeDeletes ranges
+    cdef readonly RangeDeletes ranges  # borrowed: never replaced, once made
     cdef object ordered
     cdef size_t size
     cdef bint has_appends

@@ -87,9 +87,10 @@ class WriteSet:
         if extends and earlier is not None:
             if len(earlier.value) + write.value.size > MAX_USER_VALUE:
                 raise ValueError("within one commit a value may grow to 256 MiB at most")
-            if type(earlier.value) is bytes:
-                earlier.value = bytearray(earlier.value)
-            earlier.value += to_bytes(write.value)
+            value = earlier.value
+            grown = bytearray(value) if type(value) is bytes else value
+            grown += to_bytes(write.value)
+            earlier.value = grown
         else:
             on_nothing: bint = write.kind == APPEND and (
                 earlier is not None or self.is_deleted(key)

@@ -127,8 +127,8 @@ class BlockCache:
         return slab
 
     def admit(self, block: pointer[Block], home: pointer[pointer[Block]]) -> bint:
-        """False if the block's room was only lent."""
-        if cast(Slab, block.slab).cached:
+        """False if the block's room was only lent, or a finalizer has just cached its twin."""
+        if cast(Slab, block.slab).cached and home[0] == NULL:
             cast(Slab, block.slab).live += 1
             block.home = home
             home[0] = block

@@ -19,6 +19,7 @@ import zstandard
 
 # The fastest level that still finds short repeats.
 LEVEL = -1
+CONTEXT_SIZE = 2 << 20  # the most that zstd takes for itself at that level
 PATIENCE = 1.0  # seconds: the other thread may be stuck in a finalizer that waits for this one
 
 _BULK = {"buffer_types", "multi_compress_to_buffer", "multi_decompress_to_buffer"}
@@ -30,6 +31,8 @@ def compress_many(data: Any, spans: bytes, threads: int) -> Any:
     compressor = zstandard.ZstdCompressor(level=LEVEL)
     if HAS_BULK:
         blocks = zstandard.BufferWithSegments(data, spans)
+        # This call frees its buffer twice if zstd runs out of memory, so run out here first.
+        bytes(3 * blocks.size + (threads + 1) * CONTEXT_SIZE)
         if threads > 1:
             with suppress(zstandard.ZstdError):  # its threads could not start
                 return compressor.multi_compress_to_buffer(blocks, threads=threads)

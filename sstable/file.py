@@ -84,7 +84,9 @@ class TableFile:
         return descriptor
 
     def read(self, offset: uint64_t, size: size_t) -> bytes:
-        descriptor: Descriptor = self.descriptor or self.reopen()
+        descriptor: Descriptor | None = self.descriptor
+        if descriptor is None:
+            descriptor = self.reopen()
         data: bytes = self.files.read_at(descriptor.number, size, offset)
         while len(data) < cython.cast(cython.Py_ssize_t, size):
             more = self.files.read_at(descriptor.number, size - len(data), offset + len(data))

@@ -192,7 +192,9 @@ class Analysis:
 
     def _lent(self, function: Function, call: Call) -> set[Attribute]:
         chains = self.program.chains(function, call.arguments)
-        return {link for c in chains if c.ends_in_object or c.ends_in_pointer for link in c.links}
+        links = (link for c in chains if c.ends_in_object or c.ends_in_pointer for link in c.links)
+        # A closure's variables are attributes in C, but belong to one call.
+        return {link for link in links if "__pyx_scope_struct" not in link.owner}
 
 
 def reach(start: set[str], edges: dict[str, set[str]]) -> set[str]:
