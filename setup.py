@@ -13,7 +13,7 @@ if sys.byteorder != "little" or sys.maxsize < 2**32 or os.name != "posix":
 sources = [
     header.with_suffix(".py")
     for package in ("wal", "sstable", "compaction", "lsm")
-    for header in sorted(Path(package).glob("*.pxd"))
+    for header in sorted(Path(package).rglob("*.pxd"))
     if header.with_suffix(".py").exists()
 ]
 jobs = os.cpu_count() or 1

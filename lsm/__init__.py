@@ -30,30 +30,30 @@ if getattr(sys.flags, "gil", None) == 0:
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from lsm.changes import Change
-    from lsm.commits import Batch, Transaction
-    from lsm.db import DB, open
-    from lsm.keyspace import Keyspace, Version
-    from lsm.repairing import RepairReport, repair
-    from lsm.snapshot import Snapshot
-    from lsm.space import SnapshotInfo, Space
-    from lsm.stats import Stats
+    from lsm.api.commits import Batch, Transaction
+    from lsm.api.db import DB, open
+    from lsm.api.keyspace import Keyspace, Version
+    from lsm.api.snapshot import Snapshot
+    from lsm.engine.feed import Change
+    from lsm.rescue.repair import RepairReport, repair
+    from lsm.upkeep.space import SnapshotInfo, Space
+    from lsm.upkeep.stats import Stats
 else:
     # The engine and its libraries load at first use, so that importing costs next to nothing.
     _HOMES = {
-        "Batch": "commits",
-        "Change": "changes",
-        "DB": "db",
-        "Keyspace": "keyspace",
-        "RepairReport": "repairing",
-        "Snapshot": "snapshot",
-        "SnapshotInfo": "space",
-        "Space": "space",
-        "Stats": "stats",
-        "Transaction": "commits",
-        "Version": "keyspace",
-        "open": "db",
-        "repair": "repairing",
+        "Batch": "api.commits",
+        "Change": "engine.feed",
+        "DB": "api.db",
+        "Keyspace": "api.keyspace",
+        "RepairReport": "rescue.repair",
+        "Snapshot": "api.snapshot",
+        "SnapshotInfo": "upkeep.space",
+        "Space": "upkeep.space",
+        "Stats": "upkeep.stats",
+        "Transaction": "api.commits",
+        "Version": "api.keyspace",
+        "open": "api.db",
+        "repair": "rescue.repair",
     }
 
     def __getattr__(name):

@@ -23,16 +23,15 @@ try:
 except ImportError as error:
     raise ImportError("lsm.dask needs Dask: pip install 'snaplsm[dask]'") from error
 
+from lsm.api.db import DB, Path, open
+from lsm.api.mapping import Reads
+from lsm.api.snapshot import Snapshot, reopen_snapshot
+from lsm.base.options import MIB, whole
+from lsm.bulk.marks import marks_of, split
+from lsm.bulk.stage import adopt_staged, staging
 from lsm.codecs import Codec
-from lsm.db import DB, Path, open
 from lsm.errors import SnapshotTooOldError
-from lsm.interface import Reads
-from lsm.keyspace import portable_codec, restored_codec
-from lsm.options import MIB, whole
-from lsm.partition import Lens, prefix_end
-from lsm.snapshot import Snapshot, reopen_snapshot
-from lsm.splitting import marks_of, split
-from lsm.staging import adopt_staged, staging
+from lsm.state.partition import Lens, prefix_end, restored_codec
 
 __all__ = ["load", "scan"]
 
@@ -77,7 +76,7 @@ def scan(
         marks = list(marks_of(store, view.seq, low, high))
         parts = npartitions or ceil(sum(mark.size for mark in marks) / PARTITION_SIZE)
         origin = db.path, store.manifest.store_id, snapshot, view.seq
-        read = partial(_read, *origin, keyspace, portable_codec(lens))
+        read = partial(_read, *origin, keyspace, lens.portable_codec())
     ranges = split(marks, low, high, parts)
     bag: dask.bag.Bag = _dask.bag.from_delayed(
         [_task("lsm-scan", read, *each)() for each in ranges]

@@ -7,6 +7,7 @@ from hypothesis import HealthCheck, Phase, settings
 import lsm
 from tests.helpers import ROOT, FakeClock
 
+PACKAGES, COMPILED = ("wal", "sstable", "compaction", "lsm"), f"*{EXTENSION_SUFFIXES[0]}"
 _COMMON = {"deadline": None, "database": None, "suppress_health_check": list(HealthCheck)}
 settings.register_profile(
     "quick", max_examples=100, derandomize=True, phases=[Phase.generate], **_COMMON
@@ -17,7 +18,7 @@ settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "quick"))
 
 def pytest_sessionstart(session):
     """Python prefers a compiled module to its source, however old it is."""
-    for module in ROOT.glob(f"*/*{EXTENSION_SUFFIXES[0]}"):
+    for module in (each for top in PACKAGES for each in (ROOT / top).rglob(COMPILED)):
         source = module.with_name(module.name.partition(".")[0] + ".py")
         if source.exists() and source.stat().st_mtime > module.stat().st_mtime:
             pytest.exit(f"{source} is newer than its compiled module: run `make build`")

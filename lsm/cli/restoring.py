@@ -14,14 +14,14 @@ from dataclasses import dataclass, field
 from typing import IO, Any
 
 import lsm
-from lsm.catalog import check_name
 from lsm.cli.failures import BadLine, Failure
 from lsm.cli.notation import Notation, notations, parse_json
 from lsm.cli.rows import json_objects
 from lsm.cli.source import Source
 from lsm.cli.terminal import counted
 from lsm.codecs import CUSTOM, KEY_CODECS, VALUE_CODECS
-from lsm.partition import Lens, Partition
+from lsm.state.catalog import check_name
+from lsm.state.partition import Lens, Partition
 
 BLOCK_BYTES = 1 << 20
 _FIELDS = {"keyspace", "key", "key_base64", "value", "value_base64", "expires"}

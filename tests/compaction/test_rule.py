@@ -13,7 +13,7 @@ import pytest
 from compaction.horizon import Horizon, RangeDelete
 from compaction.surroundings import Surroundings
 from compaction.tables import Debt
-from lsm.kinds import APPEND, DELETE, EXPIRING, PUT, TOO_OLD
+from lsm.state.kinds import APPEND, DELETE, EXPIRING, PUT, TOO_OLD
 from sstable.stream import TableStream
 from tests.sstable.rows import write
 

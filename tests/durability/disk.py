@@ -13,7 +13,7 @@ import tempfile
 from contextlib import contextmanager
 from pathlib import Path
 
-from lsm import fs
+from lsm.disk import fs
 
 WRITES = {"write", "write_at"}
 SYNCS = {"sync", "sync_directory"}

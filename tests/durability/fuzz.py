@@ -16,7 +16,7 @@ import zstandard
 from crc32c import crc32c
 
 import lsm
-from lsm import manifest
+from lsm.disk import manifest
 from sstable.format import FOOTER, FOOTER_SIZE
 from tests.durability.damage import build
 from tests.durability.disk import scratch, write_image

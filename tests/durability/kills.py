@@ -48,7 +48,7 @@ def write_for_ever(path, receipts, seed):
     random, fd = Random(seed), os.open(receipts, os.O_WRONLY)
     logging.disable(logging.WARNING)
     print(flush=True)
-    with using(Intercepted(mapped=False) if seed % 3 == 0 else lsm.fs.system):
+    with using(Intercepted(mapped=False) if seed % 3 == 0 else lsm.disk.fs.system):
         db = lsm.open(path, background=bool(seed % 4), **SMALL)
     while True:
         os.pwrite(fd, b"%020d" % commit(db, sync=random.random() < 0.05), 0)
@@ -89,6 +89,6 @@ def run(seed, count=20):
 
 
 if __name__ == "__main__":
-    import lsm.db
+    import lsm.api.db
 
     write_for_ever(sys.argv[1], sys.argv[2], int(sys.argv[3]))

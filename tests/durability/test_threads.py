@@ -8,7 +8,7 @@ from random import Random
 import pytest
 
 import lsm
-from lsm.worker import Worker
+from lsm.upkeep.worker import Worker
 from tests.durability.disk import scratch
 from tests.helpers import eventually, key
 

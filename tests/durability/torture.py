@@ -5,7 +5,8 @@ import logging
 import time
 from itertools import count
 
-from tests.durability import damage, failures, interleaving, kills, power_cuts
+from tests.durability import damage, failures, kills, power_cuts
+from tests.interleaving import cases as interleaving
 
 FORMS = {
     "cuts": (power_cuts.run, 10_000, "crash states"),

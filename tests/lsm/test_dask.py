@@ -15,9 +15,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import lsm
+import lsm.bulk.stage
 import lsm.dask
-import lsm.staging
-from lsm.splitting import Mark, split
+from lsm.bulk.marks import Mark, split
 from tests.helpers import files, key
 
 
@@ -204,14 +204,14 @@ def test_a_worker_killed_while_it_merges(client, db, tmp_path):
 
 def die_after_a_merge(marker):
     """So that its tables are whole, but never reported."""
-    plain = lsm.staging.Stage.merge
+    plain = lsm.bulk.stage.Stage.merge
 
     def merge(*arguments):
         run = plain(*arguments)
         die_once(marker)
         return run
 
-    lsm.staging.Stage.merge = merge
+    lsm.bulk.stage.Stage.merge = merge
 
 
 def test_a_worker_killed_while_it_scans(client, db, tmp_path):
@@ -273,7 +273,7 @@ def test_a_scan_gives_what_the_snapshot_does(db, clock, bounds):
 
 
 def test_the_last_duplicate_in_bag_order_wins(open_db, monkeypatch):
-    monkeypatch.setattr(lsm.staging, "SORTED_TABLE_SIZE", 10_000)
+    monkeypatch.setattr(lsm.bulk.stage, "SORTED_TABLE_SIZE", 10_000)
     db = open_db(table_size=20_000)
     db[key(1)] = db[b"kept"] = b"old"
     before, pairs = db.snapshot(), pairs_with_duplicates(6000)

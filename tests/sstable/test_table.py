@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from lsm.kinds import PUT
+from lsm.state.kinds import PUT
 from sstable import compression
 from sstable.format import DamagedTableError
 from sstable.stream import TableStream

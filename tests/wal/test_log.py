@@ -10,8 +10,8 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 import lsm
-from lsm import fs
-from lsm.manifest import read_manifest
+from lsm.disk import fs
+from lsm.disk.manifest import read_manifest
 from tests.helpers import files, key
 from wal.reader import SegmentReader
 

@@ -1,0 +1,17 @@
+cimport cython
+
+from lsm.state.partition cimport Partition
+from lsm.access.direct cimport Session
+from sstable.memory cimport Buffer
+
+@cython.final
+cdef class Batching(Session):
+    cdef Buffer record
+    cdef size_t count, size
+    cdef bint sync, needs_folding
+    cdef readonly bint finished
+    cdef set partitions
+    cdef Partition last_partition
+    cpdef int check_open(self) except -1
+
+cdef int refuse_sync(object sync) except -1

@@ -1,0 +1,114 @@
+"""A batch: writes encoded straight into the record that the log will take."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import cython
+from cython import bint, cast, pointer, size_t
+from cython.cimports.lsm.memtable.ops import (
+    DELETE_RANGE,
+    RECORD_HEAD,
+    Op,
+    Write,
+    encode_op,
+    encoded_size,
+)
+from cython.cimports.sstable.entry import APPEND
+
+from lsm.errors import ClosedError
+
+if TYPE_CHECKING:
+    from lsm.access.direct import Session
+    from lsm.access.write_set import WriteSet, check_size
+    from lsm.state.partition import Partition
+    from lsm.state.tip import Core
+    from sstable.memory import Buffer
+else:
+    from cython.cimports.lsm.access.write_set import WriteSet, check_size
+    from cython.cimports.lsm.state.tip import Core
+
+
+def refuse_sync(sync: Any) -> cython.int:
+    if sync is not None:
+        raise TypeError("sync= belongs to the whole commit: pass it to batch() or transaction()")
+    return 0
+
+
+class Batching(Session):
+    def __init__(self, core: Core, sync: Any) -> None:
+        core.check_writable()
+        self.core = core
+        self.sync = core.wants_sync(sync)
+        self.record = Buffer()
+        self.record.extend(RECORD_HEAD)
+        self.count: size_t = 0
+        self.size: size_t = 0
+        self.partitions: set[Partition] = set()
+        self.last_partition: Partition | None = None
+        self.needs_folding = False  # puts and deletes need none: the memtable keeps the last
+        self.finished = False
+
+    def check_open(self) -> cython.int:
+        core = self.core
+        if self.finished:
+            raise ClosedError("the batch is finished: start another")
+        core.open_view()
+        return 0
+
+    def write(self, partition: Partition, write: pointer[Write], sync: Any) -> Any:
+        if partition is not self.last_partition:
+            partition.check_live()
+            self.partitions.add(partition)
+            self.last_partition = partition
+        self.check_open()
+        refuse_sync(sync)
+        if write.kind:
+            size: size_t = self.size + write.key.size + write.value.size
+            check_size(size, self.count + 1)
+            encode_op(write, self.record.extend(encoded_size(write)))
+            self.count += 1
+            self.size = size
+            self.needs_folding |= write.kind == APPEND or write.kind == DELETE_RANGE
+        return None
+
+    def commit(self) -> int:
+        """A commit that is refused leaves the batch as it was, to be tried again."""
+        core = self.core
+        self.check_open()
+        self.finished = True
+        record: Buffer = self.record
+        count: size_t = self.count
+        appends: bint = False
+        try:
+            core.check_writable()
+            if self.needs_folding:
+                net: WriteSet = WriteSet()
+                first = cast(pointer[Op], record.data + RECORD_HEAD)
+                end = cast(pointer[Op], record.data + record.size)
+                net.add_ops(first, end, core.clock.now())
+                record, count, appends = net.record(), net.count(), net.has_appends
+            seq = core.seq
+            if count:
+                partitions = list(self.partitions)
+                core.prepare(appends)
+                seq = 0
+                while not seq:
+                    core.admit(record.size - RECORD_HEAD, count)
+                    checked = core.seq
+                    for partition in partitions:
+                        cast(Partition, partition).check_live()
+                    seq = core.commit(record, count, self.sync, appends, checked)
+        except BaseException:
+            self.finished = False
+            raise
+        self.discard()
+        if self.sync:
+            core.sync()
+        return seq
+
+    def discard(self) -> None:
+        self.finished = True
+        self.record = Buffer()
+        self.record.extend(RECORD_HEAD)
+        self.count = 0

@@ -1,0 +1,135 @@
+"""Where a handle's reads and writes go: to the present, or to a snapshot.
+
+Batches and transactions are sessions too. A session deals in stored keys and plain bytes.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import cython
+from cython import bint, cast, pointer
+from cython.cimports.libc.math import NAN
+from cython.cimports.lsm.memtable.ops import Write
+from cython.cimports.lsm.state.scan import Shape
+from cython.cimports.sstable.entry import Slice
+
+from lsm.errors import ClosedError
+
+if TYPE_CHECKING:
+    from lsm.state.partition import Lens, Partition
+    from lsm.state.pins import Pin, new_pin
+    from lsm.state.scan import open_scan
+    from lsm.state.tip import Core
+else:
+    from cython.cimports.lsm.state.pins import new_pin
+    from cython.cimports.lsm.state.scan import open_scan
+
+
+class Session:
+    def __init__(self, core: Core) -> None:
+        self.core = core
+
+    def read(self, partition: Partition, key: Slice) -> Any:
+        """The value, or None."""
+        raise NotImplementedError
+
+    def scan(
+        self, lens: Lens, start: bytes, stop: bytes, reverse: bint, shape: Shape, owner: object
+    ) -> Any:
+        raise NotImplementedError
+
+    def frozen(self, partition: Partition) -> Session:
+        """A session in which several reads see one state."""
+        raise NotImplementedError
+
+    def write(self, partition: Partition, write: pointer[Write], sync: Any) -> Any:
+        """A write of kind zero changes nothing, but is refused as any other would be."""
+        raise NotImplementedError
+
+
+class Present(Session):
+    def follow(self, follower: Any, store: Any) -> None:
+        """Move a read-only handle on to a newer `store`, in one step."""
+        earlier = follower.store  # freed after it
+        store.catalog.succeed(follower.store.catalog, store.core.seq)
+        follower.store, self.core = store, store.core
+        del earlier
+
+    def read(self, partition: Partition, key: Slice) -> Any:
+        if partition.dropped:
+            partition.check_live()
+        core = self.core
+        view = core.open_view()
+        seq = core.seq
+        value = view.read(key, seq, NAN)
+        if value is None and core.seq != seq:
+            # The clock was read late: the value may have been renewed before it expired.
+            pin = core.pin_present()
+            return core.open_view().read(key, pin.seq, pin.time)
+        return value
+
+    def scan(
+        self, lens: Lens, start: bytes, stop: bytes, reverse: bint, shape: Shape, owner: object
+    ) -> Any:
+        lens.partition.check_live()
+        core = self.core
+        return open_scan(core, core.pin_present(), lens, start, stop, reverse, shape, owner)
+
+    def frozen(self, partition: Partition) -> Session:
+        partition.check_live()
+        core = self.core
+        return Frozen(core, core.pin_present())
+
+    def write(self, partition: Partition, write: pointer[Write], sync: Any) -> Any:
+        core = self.core  # held, since `follow` may replace it meanwhile
+        to_sync = core.sync_default if sync is None else core.wants_sync(sync)
+        if write.kind == 0:
+            partition.check_live()
+            core.check_writable()
+            return core.seq
+        return core.commit_one(partition, write, to_sync)
+
+
+def twin_of(pin: Pin) -> Pin:
+    """Another pin on the same state, in the name of the present caller."""
+    twin = new_pin()
+    twin.seq, twin.time, twin.created = pin.seq, pin.time, pin.created
+    pins = pin.pins
+    pins.add(twin)
+    return twin
+
+
+class Frozen(Session):
+    """Reads the store's latest tables at its own sequence number, so it holds no files."""
+
+    def __init__(self, core: Core, pin: Pin) -> None:
+        self.core = core
+        self.pin = pin
+
+    def close(self) -> None:
+        self.pin = cast(Pin, None)
+
+    def check_open(self) -> cython.int:
+        core = self.core
+        core.open_view()
+        if self.pin is None:
+            raise ClosedError("the snapshot is closed")
+        return 0
+
+    def read(self, partition: Partition, key: Slice) -> Any:
+        core = self.core
+        self.check_open()
+        pin = self.pin  # held, since another thread may close the snapshot meanwhile
+        return core.open_view().read(key, pin.seq, pin.time)
+
+    def scan(
+        self, lens: Lens, start: bytes, stop: bytes, reverse: bint, shape: Shape, owner: object
+    ) -> Any:
+        self.check_open()
+        pin = self.pin
+        return open_scan(self.core, twin_of(pin), lens, start, stop, reverse, shape, owner)
+
+    def frozen(self, partition: Partition) -> Session:
+        self.check_open()
+        return self

@@ -1,0 +1,275 @@
+"""An optimistic transaction: it reads a snapshot, keeps its writes, and is checked at commit.
+
+It loses to any commit since its snapshot that wrote what it writes and, if it is serializable,
+to any that wrote what it read: a key, present or absent, or the part of a range that a scan
+reached. One that wrote nothing took effect at its snapshot, and cannot lose.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import cython
+from cython import NULL, bint, cast, double, pointer, size_t
+from cython.cimports.libc.stdint import uint64_t
+from cython.cimports.lsm.memtable.ops import (
+    DELETE_RANGE,
+    RECORD_HEAD,
+    Op,
+    Write,
+    next_op,
+    op_key,
+    op_value,
+)
+from cython.cimports.lsm.state.scan import ITEMS, Shape
+from cython.cimports.sstable.entry import (
+    APPEND,
+    DELETE,
+    EXPIRING,
+    NEVER,
+    Slice,
+    compare,
+    hash_key,
+    key_of,
+    slice_of,
+    to_bytes,
+)
+
+from lsm.access.overlay import OverlayScan, Spans
+from lsm.base.locks import Rank
+from lsm.errors import ClosedError, ConflictError
+
+if TYPE_CHECKING:
+    from lsm.access.batch import refuse_sync
+    from lsm.access.direct import Session, twin_of
+    from lsm.access.write_set import Pending, WriteSet
+    from lsm.base.locks import Lock
+    from lsm.base.process import Uninterrupted
+    from lsm.state.conflicts import Commit, Watch
+    from lsm.state.partition import Lens, Partition
+    from lsm.state.pins import Pin
+    from lsm.state.scan import open_scan
+    from lsm.state.tip import Core
+    from sstable.cursor import RunCursor
+    from sstable.memory import Buffer
+    from sstable.run import Run
+else:
+    from cython.cimports.lsm.access.batch import refuse_sync
+    from cython.cimports.lsm.access.direct import twin_of
+    from cython.cimports.lsm.access.write_set import Pending
+    from cython.cimports.lsm.base.process import Uninterrupted
+    from cython.cimports.lsm.state.partition import Lens, Partition
+    from cython.cimports.lsm.state.scan import open_scan
+    from cython.cimports.lsm.state.tip import Core
+    from cython.cimports.sstable.cursor import RunCursor
+
+_NO_WRITES = cython.declare(WriteSet, WriteSet())
+
+
+def value_after(own: Pending, base: bytes | None, now: double) -> bytes | None:
+    """What a pending write makes of the snapshot's value."""
+    if own.kind == DELETE or (own.kind == EXPIRING and own.expires <= now):
+        return None
+    value = own.value
+    return base + value if own.kind == APPEND and base else bytes(value)
+
+
+class Transacting(Session):
+    def __init__(self, core: Core, isolation: Any, sync: Any) -> None:
+        if isolation != "serializable" and isolation != "snapshot":
+            raise ValueError(f"isolation must be 'serializable' or 'snapshot', not {isolation!r}")
+        core.check_writable()
+        self.core = core
+        self.serializable = isolation == "serializable"
+        self.sync = core.wants_sync(sync)
+        self.lost = False
+        self.lock: Lock | None = None  # made when the writes are first kept in order
+        self.pending = WriteSet()
+        self.reads: set[bytes] = set()
+        self.scanned: list[list[bytes]] = []  # each widened by its scan
+        self.watch = Watch(core.recent)  # first, so that no commit falls between the two
+        self.pin = core.pin_present()
+
+    @property
+    def finished(self) -> bool:
+        return self.pin is None
+
+    def start_seq(self) -> int:
+        self.check_open()
+        return self.pin.seq
+
+    def check_open(self) -> cython.int:
+        core = self.core
+        core.open_view()
+        if self.pin is None:
+            raise ClosedError("the transaction is finished: start another")
+        return 0
+
+    def take_turn(self) -> cython.int:
+        """Wait until the writes are whole: keeping them in order runs Python code."""
+        while self.lock is not None and self.lock.owner is not None:
+            self.check_open()
+            with self.lock.hold():
+                pass
+        return self.check_open()
+
+    def exclusively(self) -> Any:
+        if self.lock is None:
+            made: Lock = Lock(Rank.WRITES)
+            self.lock = self.lock or made
+        return self.lock.hold()
+
+    def read(self, partition: Partition, key: Slice) -> Any:
+        core = self.core
+        self.take_turn()
+        stored = to_bytes(key)
+        pending = self.pending
+        own: Pending | None = pending.writes.get(stored)
+        if own is not None and own.kind != APPEND:
+            return value_after(own, None, core.clock.now() if own.kind == EXPIRING else 0)
+        if pending.is_deleted(stored):
+            return None
+        if self.serializable:
+            self.reads.add(stored)
+        pin = self.pin
+        base = core.open_view().read(key, pin.seq, pin.time)
+        return base if own is None else value_after(own, base, 0)
+
+    def scan(
+        self, lens: Lens, start: bytes, stop: bytes, reverse: bint, shape: Shape, owner: object
+    ) -> Any:
+        core = self.core
+        write: Pending
+        own = []
+        now = core.clock.now()
+        with self.exclusively():
+            self.check_open()
+            pin, pending = self.pin, self.pending
+            for key in pending.keys_between(start, stop):
+                write = pending.writes[key]
+                own.append((key, write.kind == APPEND, value_after(write, None, now)))
+            tombstones = [] if pending.ranges is None else pending.ranges.tombstones
+            deleted = Spans([(tombstone.start, tombstone.stop) for tombstone in tombstones])
+        reached = [stop, stop] if reverse else [start, start]
+        if self.serializable:
+            self.scanned.append(reached)
+        plain = Lens(lens.partition, None, None)
+        base = [
+            open_scan(core, twin_of(pin), plain, low, high, reverse, ITEMS, owner)
+            for low, high in deleted.gaps(start, stop)
+        ]
+        return OverlayScan(self, base, own, lens, (start, stop), reached, reverse, shape)
+
+    def frozen(self, partition: Partition) -> Session:
+        self.check_open()
+        return self
+
+    def write(self, partition: Partition, write: pointer[Write], sync: Any) -> Any:
+        core = self.core
+        now = core.clock.now() if write.kind == APPEND else 0.0
+        self.take_turn()
+        refuse_sync(sync)
+        if partition.dropped <= self.pin.seq:  # a later drop is a conflict
+            partition.check_live()
+        pending = self.pending
+        if write.kind == DELETE_RANGE or (write.kind and pending.ordered is not None):
+            with self.exclusively():
+                self.check_open()
+                pending.add(write, now)
+        elif write.kind:
+            with Uninterrupted():
+                pending.add(write, now)
+        return None
+
+    def commit(self) -> int:
+        core = self.core
+        self.take_turn()
+        pending, watch, start = self.pending, self.watch, self.pin.seq
+        count = pending.count()
+        seq = core.seq
+        self.pin = cast(Pin, None)
+        try:
+            if count:
+                record: Buffer = pending.record()
+                core.prepare(pending.has_appends)
+                seq = 0
+                while not seq:
+                    core.admit(record.size - RECORD_HEAD, count)
+                    checked = core.seq
+                    self.validate(watch, pending, start)
+                    seq = self.try_commit(record, count, pending.has_appends, checked)
+        finally:
+            watch = cast(Watch, None)
+            self.release()
+        if count and self.sync:
+            core.sync()
+        return seq
+
+    def try_commit(self, record: Buffer, count: size_t, appends: bint, checked: uint64_t) -> Any:
+        core = self.core
+        core.recent.watchers -= 1  # our own watch has no use for our keys
+        try:
+            return core.commit(record, count, self.sync, appends, checked)
+        finally:
+            core.recent.watchers += 1
+
+    def discard(self) -> None:
+        if self.pin is not None:  # else another thread may be committing, and needs the reads
+            self.release()
+
+    def release(self) -> cython.int:
+        self.pin = cast(Pin, None)
+        self.watch = cast(Watch, None)
+        self.pending = _NO_WRITES
+        self.reads.clear()
+        self.scanned.clear()
+        return 0
+
+    def validate(self, watch: Watch, pending: WriteSet, since: uint64_t) -> cython.int:
+        if watch.seen.next is None:
+            return 0
+        spans = [(start, stop) for start, stop in self.scanned]
+        if pending.ranges is not None:
+            spans += [(each.start, each.stop) for each in pending.ranges.tombstones]
+        ranges = Spans(spans) if spans else None
+        while watch.seen.next is not None:
+            commit: Commit = watch.seen.next
+            if commit.seq > since and self.collides(commit, pending, ranges):
+                self.lost = True
+                raise ConflictError(f"commit {commit.seq} changed what this transaction used")
+            watch.step()
+        return 0
+
+    def collides(self, commit: Commit, pending: WriteSet, ranges: Any) -> bint:
+        if commit.ingested is not None:
+            return self.collides_with_run(commit.ingested, pending, ranges)
+        ops: bytes = commit.ops
+        op = cast(pointer[Op], slice_of(ops).data)
+        while op < cast(pointer[Op], slice_of(ops).data + len(ops)):
+            key = to_bytes(op_key(op))
+            if op.kind < DELETE_RANGE:
+                if key in pending.writes or key in self.reads:
+                    return True
+                if ranges is not None and key in ranges:
+                    return True
+            else:
+                stop = to_bytes(op_value(op))
+                for used in (*pending.writes, *self.reads):
+                    if key <= used < stop:
+                        return True
+                if ranges is not None and ranges.overlaps(key, stop):
+                    return True
+            op = next_op(op)
+        return False
+
+    def collides_with_run(self, run: Run, pending: WriteSet, ranges: Any) -> bint:
+        for key in (*pending.writes, *self.reads):
+            if run.find(slice_of(key), hash_key(slice_of(key)), NEVER) != NULL:
+                return True
+        for start, stop in () if ranges is None else ranges:
+            cursor: RunCursor = RunCursor()
+            cursor.run, cursor.seq, cursor.limit = run, NEVER, slice_of(stop)
+            cursor.seek(slice_of(start))
+            if cursor.entry != NULL and compare(key_of(cursor.entry), cursor.limit) < 0:
+                return True
+        return False

@@ -1,0 +1,27 @@
+cimport cython
+
+from lsm.memtable.ops cimport Op, Write
+from lsm.state.range_deletes cimport RangeDeletes
+from sstable.memory cimport Buffer
+
+@cython.final
+cdef class Pending:
+    cdef readonly int kind
+    cdef readonly double expires
+    cdef readonly object value
+
+@cython.final
+cdef class WriteSet:
+    cdef readonly dict writes
+    cdef readonly RangeDeletes ranges  # borrowed: never replaced, once made
+    cdef object ordered
+    cdef size_t size
+    cdef bint has_appends
+    cdef int add(self, Write* write, double now) except -1
+    cdef int add_ops(self, Op* op, Op* end, double now) except -1
+    cdef int delete_range(self, bytes start, bytes stop) except -1
+    cpdef bint is_deleted(self, bytes key) except -1
+    cdef size_t count(self) noexcept
+    cdef Buffer record(self)
+
+cdef int check_size(size_t user_bytes, size_t count) except -1

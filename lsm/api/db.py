@@ -1,0 +1,299 @@
+"""`open`, and the handle that it returns: a thin front over the store's parts."""
+
+from __future__ import annotations
+
+import os
+import time
+from collections.abc import Callable
+from datetime import datetime
+from functools import partial
+from typing import TYPE_CHECKING, Any, Literal, Self, TypeVar
+
+from lsm.access.batch import Batching
+from lsm.access.direct import Present
+from lsm.api.commits import Batch, Transaction, retry
+from lsm.api.keyspace import Collection, Keyspace
+from lsm.api.mapping import Bytes
+from lsm.api.snapshot import Snapshot
+from lsm.api.with_blocks import Opener
+from lsm.base.options import MIB, Duration, Options, Settings, callback, seconds, whole
+from lsm.codecs import Codec
+from lsm.disk.directory import Directory
+from lsm.engine import names
+from lsm.engine.checkpoint import checkpoint
+from lsm.engine.feed import Change, Changes
+from lsm.engine.follower import Follower
+from lsm.engine.lifetime import closer_of
+from lsm.engine.writer import Engine
+from lsm.errors import Error
+from lsm.interface import Scan
+from lsm.rescue.verify import verify
+from lsm.state.catalog import DEFAULT
+from lsm.state.loaded import Store
+from lsm.upkeep.compactor import Counters
+from lsm.upkeep.space import SnapshotInfo, Space, describe, measure, oldest_first
+from lsm.upkeep.stats import Stats, gather
+
+T = TypeVar("T")
+Path = str | bytes | os.PathLike[str] | os.PathLike[bytes]
+Isolation = Literal["serializable", "snapshot"]
+OnProgress = Callable[[int, int], object] | None
+
+
+class _AsSaved:
+    def __repr__(self) -> str:
+        return "<as saved>"
+
+
+_AS_SAVED: Any = _AsSaved()
+
+
+def open(
+    path: Path,
+    *,
+    create: bool = True,
+    read_only: bool = False,
+    sync: bool = False,
+    compression: Literal["zstd"] | None = "zstd",
+    memtable_size: int = 64 * MIB,
+    table_size: int = 64 * MIB,
+    cache_size: int = 256 * MIB,
+    background: bool = True,
+    epoch: Duration = 1.0,
+    clock: Callable[[], float] = time.time,
+    gc: Literal["watermark", "interval"] = _AS_SAVED,
+    keep_history: Duration = _AS_SAVED,
+    max_versions: int | None = _AS_SAVED,
+) -> DB:
+    """Open the store in the directory `path`, making it if the directory is missing or empty.
+
+    `gc`, `keep_history` and `max_versions` are saved in the store, and hold until they are given
+    again. A new store has `gc="watermark"`, no history and no cap.
+    """
+    options = Options(
+        create=create,
+        read_only=read_only,
+        sync=sync,
+        compression=compression,
+        memtable_size=memtable_size,
+        table_size=table_size,
+        cache_size=cache_size,
+        background=background,
+        epoch=seconds("epoch", epoch),
+        clock=clock,
+    )
+    saved: dict[str, Any] = {"gc": gc, "keep_history": keep_history, "max_versions": max_versions}
+    given = {name: value for name, value in saved.items() if value is not _AS_SAVED}
+    Settings(**given)  # checked before anything is touched
+    return DB(path, options, given)
+
+
+class DB(Opener, Collection[bytes, bytes, Bytes, Bytes]):
+    """An open store, made by `lsm.open`. Safe to share between threads."""
+
+    __slots__ = ("__weakref__", "_backend", "_closer")
+
+    _snapshot_type, _transaction_type = Snapshot, Transaction
+
+    if TYPE_CHECKING:  # the methods are compiled
+        _session: Present
+
+        def snapshot(
+            self, *, at: int | datetime | None = None, max_staleness: Duration | None = None
+        ) -> Snapshot: ...
+
+        def transaction(
+            self, isolation: Isolation = "serializable", *, sync: bool | None = None
+        ) -> Transaction: ...
+
+    def __init__(self, path: Path, options: Options, settings: dict[str, Any]) -> None:
+        if hasattr(self, "_backend"):
+            raise TypeError("a store is opened with lsm.open()")
+        directory = Directory(path)
+        self._backend: Engine | Follower
+        try:
+            if options.read_only:
+                self._backend = Follower(directory, options)
+            else:
+                self._backend = Engine(directory, options, settings)
+                self._closer = closer_of(self._backend)
+            super().__init__(Present(self._backend.store.core), DEFAULT, None)
+        except BaseException:  # now, since the traceback may keep the handle for a long time
+            if hasattr(self, "_backend"):
+                self._backend.close()
+            directory.close()
+            raise
+
+    @property
+    def _store(self) -> Store:
+        store = self._backend.store
+        store.core.check_open()
+        return store
+
+    @property
+    def _engine(self) -> Engine:
+        self._backend.store.core.check_writable()
+        assert isinstance(self._backend, Engine)
+        return self._backend
+
+    @property
+    def path(self) -> str:
+        return self._backend.store.directory.path
+
+    @property
+    def closed(self) -> bool:
+        try:
+            self._backend.store.core.check_open()
+        except Error:
+            return True
+        return False
+
+    @property
+    def seq(self) -> int:
+        """The sequence number of the last commit."""
+        return self._store.core.seq
+
+    @property
+    def watermark(self) -> int:
+        """Every state from this sequence number on is readable."""
+        return self._store.retention.watermark()
+
+    # Commits of several writes.
+
+    def batch(self, *, sync: bool | None = None) -> Batch:
+        """Writes that commit together: at the end of a `with` block, or on `commit()`."""
+        return Batch(Batching(self._session.core, sync), DEFAULT, self)
+
+    def transact(
+        self,
+        fn: Callable[[Transaction], T],
+        isolation: Isolation = "serializable",
+        *,
+        sync: bool | None = None,
+    ) -> T:
+        """Run `fn(transaction)` and commit, again and again until it wins. Returns its result."""
+        return retry(partial(self.transaction, isolation, sync=sync), fn, self._engine.admission)
+
+    # Keyspaces.
+
+    def keyspace(
+        self,
+        name: str,
+        *,
+        keys: Literal["bytes", "str", "int", "tuple"] | None = None,
+        values: Literal["bytes", "str", "json"] | Codec | None = None,
+    ) -> Keyspace:
+        """The keyspace of this name, made if there is none. Named codecs are saved with it."""
+        store = self._store
+        partition = store.catalog.find(name)
+        if partition is None:
+            if store.options.read_only:
+                raise names.NoKeyspaceError(name)
+            partition = names.create_keyspace(self._engine, name, keys, values)
+        return Keyspace(self._session, store.catalog.lens(partition, keys, values), self)
+
+    def keyspaces(self) -> list[str]:
+        return self._store.catalog.names()
+
+    def drop_keyspace(self, name: str) -> int:
+        """Remove a keyspace in one commit, at constant cost. Older snapshots still read it."""
+        catalog = self._engine.store.catalog
+        partition = catalog.find(name)
+        if partition is None:
+            raise KeyError(name)
+        seq: int = Keyspace(self._session, catalog.lens(partition), self)._drop()
+        return seq
+
+    # Snapshots and history.
+
+    def create_snapshot(
+        self, name: str, *, at: int | datetime | None = None, replace: bool = False
+    ) -> None:
+        """A snapshot that lasts, across crashes too, until `drop_snapshot`."""
+        names.create_snapshot(self._engine, name, at, replace)
+
+    def drop_snapshot(self, name: str) -> None:
+        """Views of it that are open stay readable."""
+        names.drop_snapshot(self._engine, name)
+
+    def open_snapshot(self, name: str) -> Snapshot:
+        store = self._store
+        snapshot: Snapshot = self._view(store, store.retention.find(name))
+        return snapshot
+
+    def snapshots(self) -> list[SnapshotInfo]:
+        """Every registered snapshot, oldest first: those of scans and transactions too."""
+        now = self._store.core.clock.now()
+        pins = [pin for core in self._backend.cores for pin in core.pins.all()]
+        return [describe(pin, now) for pin in oldest_first(pins)]
+
+    def changes(self, since: int) -> Scan[Change]:
+        """What was committed after sequence number `since`, in commit order."""
+        return Changes(self._store, since, self)
+
+    # Upkeep.
+
+    def flush(self) -> None:
+        """Write the memtable to a table."""
+        self._engine.flush()
+
+    def sync(self) -> None:
+        """Put every commit so far on the device. A read-only handle has nothing to do."""
+        if not self._store.options.read_only:
+            self._engine.sync()
+
+    def vacuum(self, max_bytes: int | None = None) -> int:
+        """Collect the garbage that is known of, rewriting about `max_bytes` at most.
+
+        Returns the bytes freed.
+        """
+        limit = None if max_bytes is None else whole("max_bytes", max_bytes, 0, 1 << 63)
+        return self._engine.vacuum(limit)
+
+    def space(self, *, progress: OnProgress = None) -> Space:
+        """Who holds the space. Reads the whole store."""
+        callback("progress", progress)
+        return measure(self._store, progress)
+
+    def stats(self) -> Stats:
+        store, backend = self._store, self._backend
+        if isinstance(backend, Follower):
+            return gather(store, Counters())
+        backend.reaper.sweep()
+        return gather(store, backend.compactor.counters)
+
+    def verify(self, *, progress: OnProgress = None) -> None:
+        """Read and check every file. Raises CorruptionError."""
+        callback("progress", progress)
+        verify(self._store, progress)
+
+    def checkpoint(self, path: Path, *, progress: OnProgress = None) -> None:
+        """Copy the store to an empty or missing directory, while writes go on."""
+        callback("progress", progress)
+        checkpoint(self._store, path, progress)
+
+    def refresh(self) -> None:
+        """Bring a read-only handle up to date. Its snapshots and scans stay as they were."""
+        self._store.core.check_open()
+        if isinstance(self._backend, Follower):
+            self._backend.refresh(self._session)
+
+    def close(self) -> None:
+        """Stop background work, make every commit durable, and unlock. Twice is fine."""
+        self._backend.close()
+
+    def __enter__(self) -> Self:
+        self._store.core.check_open()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def __repr__(self) -> str:
+        return f"<lsm.DB {self.path!r}{' (closed)' if self.closed else ''}>"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        options = self._store.options
+        if not options.read_only:
+            raise Error("a writable store cannot be pickled: open it with read_only=True")
+        return DB, (self.path, options, {})

@@ -1,0 +1,164 @@
+"""What the store and its keyspaces have in common: a mutable mapping with a history."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, MutableMapping
+from itertools import chain
+from typing import TYPE_CHECKING, Any, Generic, Literal, NamedTuple, Protocol, TypeVar, cast
+
+from lsm.access.batch import Batching
+from lsm.api.commits import Transaction
+from lsm.api.mapping import Commits, K, KIn, Reads, Stages, Transacts, V, VIn
+from lsm.base.options import callback
+from lsm.bulk.ingest import ingest
+from lsm.engine.writer import Engine
+from lsm.state.partition import Lens, restored_codec
+
+if TYPE_CHECKING:
+    import typing_extensions
+
+    Value = typing_extensions.TypeVar("Value", default=bytes)
+else:
+    Value = TypeVar("Value")
+
+T = TypeVar("T")
+_MISSING: Any = object()
+
+
+class _Owner(Protocol):
+    @property
+    def path(self) -> str: ...
+
+    @property
+    def _engine(self) -> Engine: ...
+
+    def transact(self, fn: Callable[[Transaction], T]) -> T: ...
+
+
+class Version(NamedTuple, Generic[Value]):
+    seq: int
+    kind: Literal["put", "delete", "append"]
+    value: Value | None
+
+
+class Collection(Reads[K, V, KIn], Commits[KIn, VIn], MutableMapping[K, V]):  # type: ignore[misc]
+    """The methods that change several keys, or read and then write, are each one commit."""
+
+    __slots__ = ()
+
+    @property
+    def _db(self) -> _Owner:
+        return cast(_Owner, self if self._owner is None else self._owner)
+
+    def history(self, key: KIn) -> list[Version[V]]:
+        """The versions of `key` that are stored now, newest first."""
+        lens, core = self._lens, self._session.core
+        stored = lens.partition.prefix + lens.key_in(key)
+        pin = core.pin_present()
+        found = core.capture(False)[0].versions(stored, pin.seq)
+        return [_decoded(lens, *version) for version in found]
+
+    def ingest(
+        self,
+        pairs: Iterable[tuple[KIn, VIn]] | Mapping[Any, VIn],
+        *,
+        progress: Callable[[int, int | None], object] | None = None,
+    ) -> int:
+        """Load pairs in any order as one commit, past the log. The last duplicate wins.
+
+        `progress(done, total)` counts pairs; `total` is None until the last call.
+        """
+        callback("progress", progress)
+        return ingest(self._db._engine, self._lens, pairs, progress)
+
+    def compact(
+        self,
+        start: KIn | None = None,
+        stop: KIn | None = None,
+        *,
+        progress: Callable[[int, int], object] | None = None,
+    ) -> None:
+        """Flush, then merge the range to the bottom level, dropping all that no one can read.
+
+        With no bounds, the store compacts its keyspaces too. `progress(done, total)` counts bytes.
+        """
+        callback("progress", progress)
+        lens, engine = self._lens, self._db._engine
+        whole_store = self._owner is None and start is None and stop is None
+        low = lens.stored(start, lens.partition.prefix)
+        high = b"\xff" * 6 if whole_store else lens.stored(stop, lens.partition.end)
+        engine.compact(low, high, progress)
+
+    def clear(self) -> None:
+        self.delete_range(None, None)
+
+    def update(self, other: Any = (), /, **named: Any) -> None:
+        batch = Batching(self._session.core, None)
+        staged: Stages[Any, Any] = Stages(batch, self._lens, self)
+        if isinstance(other, Mapping):
+            other = other.items()
+        elif hasattr(other, "keys"):
+            other = [(key, other[key]) for key in other.keys()]  # noqa: SIM118
+        for key, value in chain(other, named.items()):
+            staged.put(key, value)
+        batch.commit()
+
+    if not TYPE_CHECKING:  # the inherited signatures hold
+
+        def pop(self, key, default=_MISSING):
+            given = () if default is _MISSING else (default,)
+            return self._atomically(lambda view: view.pop(key, *given))
+
+        def popitem(self):
+            return self._atomically(lambda view: view.popitem())
+
+        def setdefault(self, key, default=None):
+            value = self.get(key, _MISSING)
+            if value is not _MISSING:
+                return value
+            return self._atomically(lambda view: view.setdefault(key, default))
+
+    def _atomically(self, step: Callable[[Transacts[K, V, KIn, VIn]], T]) -> T:
+        self._lens.partition.check_live()
+        return self._db.transact(lambda tx: step(Transacts(tx._session, self._lens, self)))
+
+
+class Named:
+    """What a keyspace says of itself, in the present and in a snapshot."""
+
+    __slots__ = ()
+
+    if TYPE_CHECKING:
+        _lens: Lens
+
+    @property
+    def name(self) -> str:
+        return str(self._lens.partition.name)
+
+    @property
+    def codecs(self) -> tuple[str, str]:
+        """The saved names of the key and value codecs. A codec object is saved as "custom"."""
+        return self._lens.partition.keys, self._lens.partition.values
+
+
+class Keyspace(Named, Collection[Any, Any, Any, Any]):
+    """A separate ordered key space, with its own codecs."""
+
+    __slots__ = ()
+
+    def __repr__(self) -> str:
+        return f"<lsm.Keyspace {self.name!r} of {self._db.path!r}>"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        self._lens.partition.check_live()  # or the copy would be of a later namesake
+        return reopen_keyspace, (self._db, self.name, self._lens.portable_codec())
+
+
+def _decoded(lens: Lens, seq: int, kind: Any, value: bytes | None) -> Version[Any]:
+    if value == b"" and lens.value_codec is not None and lens.partition.values != "str":
+        return Version(seq, "delete", None)  # all that is left of a value that has expired
+    return Version(seq, kind, None if value is None else lens.value_out(value))
+
+
+def reopen_keyspace(parent: Any, name: str, codec: Any) -> Any:
+    return parent.keyspace(name, values=restored_codec(codec))

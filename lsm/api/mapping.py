@@ -1,0 +1,154 @@
+"""The mapping protocol and the types of the methods that `handle` compiles.
+
+The compiled methods take any object. Their signatures here exist only for type checkers, so that
+calls still go straight to the compiled ones.
+"""
+
+from __future__ import annotations
+
+from collections.abc import (
+    ItemsView,
+    Iterable,
+    Iterator,
+    KeysView,
+    Mapping,
+    MutableMapping,
+    ValuesView,
+)
+from typing import TYPE_CHECKING, Any, Generic, TypeVar, overload
+
+from lsm.api.methods import Reader, Writer
+from lsm.base.options import Duration
+from lsm.interface import Scan
+from lsm.state.kinds import KEYS, VALUES
+
+Bytes = bytes | bytearray | memoryview
+
+K = TypeVar("K")  # keys and values as they come out,
+V = TypeVar("V")
+KIn = TypeVar("KIn")  # and as they may go in
+VIn = TypeVar("VIn")
+T = TypeVar("T")
+
+
+class Reads(Reader, Mapping[K, V], Generic[K, V, KIn]):
+    __slots__ = ()
+
+    if TYPE_CHECKING:
+
+        @overload  # type: ignore[override]
+        def get(self, key: KIn, default: None = None) -> V | None: ...
+        @overload
+        def get(self, key: KIn, default: T) -> V | T: ...
+        def get(self, key: KIn, default: T | None = None) -> V | T | None: ...
+
+        def __getitem__(self, key: K | KIn) -> V: ...
+
+        def get_many(self, keys: Iterable[KIn]) -> list[V | None]: ...
+
+        def scan(
+            self,
+            start: KIn | None = None,
+            stop: KIn | None = None,
+            *,
+            prefix: KIn | None = None,
+            reverse: bool = False,
+        ) -> Scan[tuple[K, V]]: ...
+
+    def _each(self, shape: int, *, reverse: bool = False) -> Scan[Any]:
+        scan: Scan[Any] = self._scan_all(shape, reverse)
+        return scan
+
+    def __iter__(self) -> Iterator[K]:
+        return self._each(KEYS)
+
+    def __reversed__(self) -> Iterator[K]:
+        return self._each(KEYS, reverse=True)
+
+    def __len__(self) -> int:
+        """Counts by scanning."""
+        return sum(1 for _ in self._each(KEYS))
+
+    def __bool__(self) -> bool:
+        return any(True for _ in self._each(KEYS))
+
+    def keys(self) -> KeysView[K]:
+        return _Keys(self)
+
+    def items(self) -> ItemsView[K, V]:
+        return _Items(self)
+
+    def values(self) -> ValuesView[V]:
+        return _Values(self)
+
+
+# The standard views would start late, in a frame of their own, and look each key up again.
+class _Keys(KeysView[Any]):
+    _mapping: Reads[Any, Any, Any]
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._mapping)
+
+
+class _Items(ItemsView[Any, Any]):
+    _mapping: Reads[Any, Any, Any]
+
+    def __iter__(self) -> Iterator[Any]:
+        return self._mapping.scan()
+
+
+class _Values(ValuesView[Any]):
+    _mapping: Reads[Any, Any, Any]
+
+    def __iter__(self) -> Iterator[Any]:
+        return self._mapping._each(VALUES)
+
+    def __contains__(self, value: object) -> bool:
+        return any(each == value for each in self)
+
+
+class Stages(Writer, Generic[KIn, VIn]):
+    """Writes that wait for a later commit."""
+
+    __slots__ = ()
+
+    if TYPE_CHECKING:
+
+        def put(self, key: KIn, value: VIn, *, ttl: Duration | None = None) -> None: ...  # type: ignore[override]
+
+        def __setitem__(self, key: KIn, value: VIn, /) -> None: ...
+
+        def delete(self, key: KIn) -> None: ...  # type: ignore[override]
+
+        def delete_range(self, start: KIn | None, stop: KIn | None) -> None: ...  # type: ignore[override]
+
+        def append(self, key: KIn, suffix: VIn) -> None: ...  # type: ignore[override]
+
+
+class Commits(Writer, Generic[KIn, VIn]):
+    """Writes that are each a commit, and return its sequence number."""
+
+    __slots__ = ()
+
+    if TYPE_CHECKING:
+
+        def put(
+            self, key: KIn, value: VIn, *, ttl: Duration | None = None, sync: bool | None = None
+        ) -> int: ...
+
+        def __setitem__(self, key: KIn, value: VIn, /) -> None: ...
+
+        def delete(self, key: KIn, *, sync: bool | None = None) -> int: ...
+
+        def delete_range(
+            self, start: KIn | None, stop: KIn | None, *, sync: bool | None = None
+        ) -> int: ...
+
+        def append(self, key: KIn, suffix: VIn, *, sync: bool | None = None) -> int: ...
+
+
+class Transacts(Reads[K, V, KIn], Stages[KIn, VIn], MutableMapping[K, V]):  # type: ignore[misc]
+    __slots__ = ()
+
+    def clear(self) -> None:
+        self.delete_range(None, None)

@@ -1,0 +1,160 @@
+"""The read and write methods that stores, keyspaces, snapshots, batches and transactions share.
+
+The public classes inherit them, so that no interpreted frame stands between a caller and the
+engine. A handle is a session, which says where its calls go, and a lens, which says how its keys
+and values are encoded.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import cython
+from cython import address, bint, cast, double
+from cython.cimports.libc.math import INFINITY
+from cython.cimports.lsm.api.methods import SHORT_KEY
+from cython.cimports.lsm.memtable.ops import DELETE_RANGE, DROP_KEYSPACE, Write, join_key
+from cython.cimports.lsm.state.scan import ITEMS, Shape
+from cython.cimports.sstable.entry import APPEND, DELETE, EXPIRING, PUT, slice_at, slice_of
+
+from lsm.base.options import seconds
+
+if TYPE_CHECKING:
+    from lsm.access.direct import Frozen, Session
+    from lsm.state.partition import Lens, prefix_end
+else:
+    from cython.cimports.lsm.access.direct import Frozen
+    from cython.cimports.lsm.state.partition import prefix_end
+
+
+@cython.nonecheck(True)  # in case `__init__` never ran
+@cython.cclass
+class Handle:
+    def __init__(self, session: Session, lens: Lens, owner: Any) -> None:
+        self._session = session
+        self._lens = lens
+        self._owner = owner  # the store's handle, which closes it when dropped
+
+    def fetch(self, session: Session, key: Any) -> Any:
+        """The stored value, or None."""
+        encoded = self._lens.key_in(key)
+        partition = self._lens.partition
+        if len(encoded) > SHORT_KEY - 8:
+            encoded = partition.prefix + encoded
+            return session.read(partition, slice_of(encoded))
+        stored = cython.declare(cython.uchar[SHORT_KEY])
+        end = join_key(slice_of(partition.prefix), slice_of(encoded), stored)
+        return session.read(partition, slice_at(stored, end - address(stored[0])))
+
+    def open_scan(self, start: Any, stop: Any, prefix: Any, reverse: bint, shape: Shape) -> Any:
+        lens = self._lens
+        low: bytes = lens.stored(start, lens.partition.prefix)
+        high: bytes = lens.stored(stop, lens.partition.end)
+        if prefix is not None:
+            if lens.partition.keys == "int":
+                raise TypeError("int keys have no prefixes: use start and stop")
+            stem: bytes = lens.stored(prefix, b"")
+            low, high = max(low, stem), min(high, prefix_end(stem))
+        return self._session.scan(lens, low, high, reverse, shape, self)
+
+    def submit(self, kind: cython.int, key: bytes, value: bytes, time: double, sync: Any) -> Any:
+        partition = self._lens.partition
+        write = cython.declare(Write)
+        write.kind, write.time = kind, time
+        write.prefix = slice_of(partition.prefix)
+        write.key, write.value = slice_of(key), slice_of(value)
+        return self._session.write(partition, address(write), sync)
+
+
+@cython.nonecheck(True)
+@cython.cclass
+class Reader(Handle):
+    def get(self, key: Any, default: Any = None) -> Any:
+        """The value of `key`, or `default`."""
+        value = self.fetch(self._session, key)
+        return default if value is None else self._lens.value_out(cast(bytes, value))
+
+    def __getitem__(self, key: Any) -> Any:
+        value = self.fetch(self._session, key)
+        if value is None:
+            raise KeyError(key)
+        return self._lens.value_out(cast(bytes, value))
+
+    def __contains__(self, key: object) -> bool:
+        return self.fetch(self._session, key) is not None
+
+    def get_many(self, keys: Any) -> list[Any]:
+        """The values of `keys` in one state of the store, with None for those that are absent."""
+        if isinstance(keys, (bytes, str)):
+            raise TypeError("get_many takes an iterable of keys, not one key")
+        session = self._session.frozen(self._lens.partition)
+        values = []
+        for key in keys:
+            value = self.fetch(session, key)
+            values.append(None if value is None else self._lens.value_out(value))
+        return values
+
+    def scan(
+        self, start: Any = None, stop: Any = None, *, prefix: Any = None, reverse: bint = False
+    ) -> Any:
+        """Iterate over the (key, value) pairs with `start <= key < stop`, within `prefix`.
+
+        The scan sees the state at this call, and is a snapshot until it ends, is closed or is
+        dropped.
+        """
+        return self.open_scan(start, stop, prefix, reverse, ITEMS)
+
+    def _expiry(self, key: Any) -> float | None:
+        stored = self._lens.partition.prefix + self._lens.key_in(key)
+        frozen: Frozen = cast(Frozen, self._session.frozen(self._lens.partition), typecheck=True)
+        core = frozen.core
+        return core.open_view().expiry(stored, frozen.pin.seq)
+
+    def _scan_all(self, shape: Shape, reverse: bint) -> Any:
+        return self.open_scan(None, None, None, reverse, shape)
+
+
+@cython.nonecheck(True)
+@cython.cclass
+class Writer(Handle):
+    def put(self, key: Any, value: Any, *, ttl: Any = None, sync: Any = None) -> Any:
+        """Set the value of `key`. With a `ttl`, it is gone after that long."""
+        stored_key, stored_value = self._lens.key_in(key), self._lens.value_in(value)
+        if ttl is None:
+            return self.submit(PUT, stored_key, stored_value, 0, sync)
+        core = self._session.core
+        expires: double = seconds("ttl", ttl) + core.clock.now()
+        kind: cython.int = EXPIRING if expires < INFINITY else PUT
+        return self.submit(kind, stored_key, stored_value, expires, sync)
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        self.submit(PUT, self._lens.key_in(key), self._lens.value_in(value), 0, None)
+
+    def delete(self, key: Any, *, sync: Any = None) -> Any:
+        """Remove `key`, if it is there."""
+        return self.submit(DELETE, self._lens.key_in(key), b"", 0, sync)
+
+    def __delitem__(self, key: Any) -> None:
+        stored = self._lens.key_in(key)
+        self.submit(0, b"", b"", 0, None)
+        if isinstance(self, Reader) and self.fetch(self._session, key) is None:
+            raise KeyError(key)
+        self.submit(DELETE, stored, b"", 0, None)
+
+    def delete_range(self, start: Any, stop: Any, *, sync: Any = None) -> Any:
+        """Remove the keys with `start <= key < stop`, at constant cost. None is an open end."""
+        lens = self._lens
+        low = b"" if start is None else lens.key_in(start)
+        high = lens.stored(stop, lens.partition.end)
+        kind: cython.int = DELETE_RANGE if lens.partition.prefix + low < high else 0
+        return self.submit(kind, low, high, 0, sync)
+
+    def append(self, key: Any, suffix: Any, *, sync: Any = None) -> Any:
+        """Add `suffix` to the value of `key` without reading it. The key keeps its expiry."""
+        lens = self._lens
+        if lens.value_codec is not None and lens.partition.values != "str":
+            raise TypeError(f"append needs bytes or str values, not {lens.partition.values} ones")
+        return self.submit(APPEND, lens.key_in(key), lens.value_in(suffix), 0, sync)
+
+    def _drop(self) -> Any:
+        return self.submit(DROP_KEYSPACE, b"", self._lens.partition.end, 0, None)

@@ -1,0 +1,335 @@
+"""A store's directory: its file names, its lock, and the calls that reach its files.
+
+    LOCK          locked by the writer; see `lockfile`
+    N.manifest    the highest is the store's state
+    N.held        an older manifest that a reader in another process still holds
+    N.table
+    N.log
+    N.tmp         a manifest being written
+    N.staging/    tables that other processes are building for a bulk load
+    INCOMPLETE    marks a checkpoint or a repair that has not finished
+
+The path is used once, to open the directory. From then on every file is reached through that
+descriptor, so a handle never touches another store that has taken over the path.
+
+This is the `files` that `wal` and `sstable` are handed, and where their faults become the
+store's errors.
+"""
+
+from __future__ import annotations
+
+import errno
+import os
+import re
+import shutil
+import weakref
+from collections import defaultdict
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+from lsm.base.locks import Lock, Rank
+from lsm.base.process import Descriptor, sync_at_exit
+from lsm.disk import fs
+from lsm.disk.fs import Place
+from lsm.disk.lock_file import LOCK, LockFile, is_announced, noted_log
+from lsm.errors import ClosedError, CorruptionError, Error, LockedError
+
+INCOMPLETE = "INCOMPLETE"
+
+_NUMBERED = re.compile(r"(\d{6}|[1-9]\d{6,17})\.(manifest|held|table|log|tmp|staging)", re.ASCII)
+
+
+class Listing:
+    def __init__(self, names: list[str]) -> None:
+        self.numbers: dict[str, list[int]] = defaultdict(list)  # by suffix, ascending
+        self.others: set[str] = set()
+        for name in names:
+            if match := _NUMBERED.fullmatch(name):
+                self.numbers[match[2]].append(int(match[1]))
+            elif name != "lost+found":  # a store may have a file system to itself
+                self.others.add(name)
+        for numbers in self.numbers.values():
+            numbers.sort()
+
+    @property
+    def highest(self) -> int:
+        return max((numbers[-1] for numbers in self.numbers.values() if numbers), default=0)
+
+
+def absolute(path: Any) -> str:
+    """A path that `chdir` cannot disturb."""
+    try:
+        name = os.fsdecode(path)
+    except TypeError:
+        raise TypeError(f"path must be str, bytes or PathLike, not {type(path).__name__}") from None
+    if not name:
+        raise ValueError("path is empty")
+    return os.path.realpath(name)
+
+
+class StoreRemovedError(Error, FileNotFoundError):
+    """The directory was removed or emptied under its writer."""
+
+
+class Directory:
+    def __init__(self, path: Any) -> None:
+        self.path = absolute(path)
+        self.system = fs.system
+        self.read_at = self.system.read_at
+        self.write_at = self.system.write_at
+        self.closed = False  # then another writer may own the files
+        self.names_lock = Lock(Rank.NAMES)  # so that no name changes once `closed` is set
+        self.sync_failure: int | None = None  # its errno
+        self.removed = False
+        self.reserves_blocks = False
+        self.syncs_at_exit = False
+        self._on_failure: Callable[[], Callable[[], None] | None] = lambda: None
+        self._folder: Descriptor | None = None
+        self._lock: LockFile | None = None
+
+    def place(self, entry: str = ".") -> Place:
+        folder = self._folder
+        if folder is None:
+            self.check_open()
+            flags = os.O_RDONLY | os.O_DIRECTORY
+            folder = self._folder = Descriptor(self.system.open(self.path, flags))
+        return Place(self.path if entry == "." else f"{self.path}/{entry}", folder, entry)
+
+    def name(self, number: int, suffix: str) -> Place:
+        return self.place(f"{number:06}.{suffix}")
+
+    def listing(self) -> Listing:
+        return Listing(self.system.listdir(self.place()))
+
+    def size(self, place: str) -> int:
+        return self.system.stat(place).st_size
+
+    def exists(self, place: str) -> bool:
+        try:
+            self.system.stat(place)
+        except FileNotFoundError:
+            return False
+        return True
+
+    def is_link(self, place: str) -> bool:
+        name, folder = fs.locate(place)
+        with suppress(OSError):
+            return bool(os.readlink(name, dir_fd=folder))
+        return False
+
+    def is_replaced(self) -> bool:
+        """Whether the path names another directory by now."""
+        stat = self.system.stat
+        return self.exists(self.path) and not os.path.samestat(stat(self.path), stat(self.place()))
+
+    def disk_bytes(self) -> dict[str, int]:
+        """The size of the files, by suffix."""
+        sizes: dict[str, int] = defaultdict(int)
+        for name in self.system.listdir(self.place()):
+            with suppress(FileNotFoundError):
+                sizes[name.rpartition(".")[2]] += self.size(self.place(name))
+        return sizes
+
+    def make(self) -> None:
+        """Create the directory and its parents, durably."""
+        missing = [self.path]
+        while not os.path.exists(parent := os.path.dirname(missing[-1])):
+            missing.append(parent)
+        for path in reversed(missing):
+            with suppress(FileExistsError):
+                self.system.mkdir(path)
+            with suppress(PermissionError):  # a parent that we may enter but not read
+                self.sync_directory(os.path.dirname(path))
+
+    def check_open(self) -> None:
+        if self.closed:
+            raise ClosedError("the store is closed")
+
+    # The writer's lock.
+
+    def lock(self) -> None:
+        self._lock = LockFile(self.system, self.place(LOCK), os.O_RDWR | os.O_CREAT)
+        if not self._lock.try_lock(exclusive=True):
+            self.close()
+            raise LockedError(f"{self.path} is open for writing already; try read_only=True")
+        self._lock.announce()
+        self.reserves_blocks = self.system.reserves_blocks(self.place())
+
+    def without_writer(self) -> Descriptor:
+        """Keeps writers out until it is closed."""
+        try:
+            lock = Descriptor(self.system.open(self.place(LOCK)), private=True)
+        except (FileNotFoundError, NotADirectoryError):
+            return Descriptor(-1)
+        try:
+            if self.system.try_lock(lock.fileno(), exclusive=False):
+                return lock
+            raise LockedError(f"{self.path} is open for writing: close it to repair it")
+        finally:
+            del lock  # or a traceback would keep it
+
+    def was_created(self) -> bool:
+        """Whether a store was completed here, even if its other files are gone."""
+        with suppress(FileNotFoundError):
+            return self.size(self.place(LOCK)) > 0
+        return False
+
+    def mark_created(self) -> None:
+        if self._lock is not None and not self.was_created():
+            with suppress(OSError):  # a full disk must not stop an open
+                self.sync_directory()  # its creator may have died before the manifest had a name
+                self._lock.mark_created()
+
+    def noted_log(self) -> int:
+        """Every segment from the manifest's first up to this one must exist."""
+        return noted_log(self.system, self.place(LOCK))
+
+    def has_writer(self) -> bool:
+        return self._lock is not None or is_announced(self.system, self.place(LOCK))
+
+    def is_removed(self) -> bool:
+        lock = self._lock
+        if not self.removed and lock is not None and not lock.is_in_place():
+            self.removed = True
+            self._report_failure()
+        return self.removed
+
+    def check_owned(self) -> None:
+        """Raise unless the files here are still this handle's to change."""
+        self.check_open()
+        lock = self._lock
+        if lock is not None and lock.fileno() < 0:
+            raise ClosedError("the store belongs to the process that this one was forked from")
+        if self.is_removed():
+            raise self.refusal()
+
+    def close(self) -> None:
+        self.closed = True
+        lock, self._lock, self._folder = self._lock, None, None
+        if lock is not None:
+            lock.close()
+
+    # Failures that stop all writes.
+
+    def on_failure(self, method: Callable[[], None]) -> None:
+        """Held weakly: tables refer to us, and the collector cannot see through them."""
+        self._on_failure = weakref.WeakMethod(method)
+
+    def _report_failure(self) -> None:
+        if (listener := self._on_failure()) is not None:
+            listener()
+
+    def refusal(self) -> OSError:
+        if self.sync_failure is None:
+            return StoreRemovedError(errno.ENOENT, "the store has been removed", self.path)
+        cause = os.strerror(self.sync_failure)
+        reason = f"a sync failed ({cause}); reopen the store to write again"
+        return OSError(self.sync_failure, reason, self.path)
+
+    # Files.
+
+    def opened(self, path: str, flags: int = os.O_RDONLY) -> Descriptor:
+        return Descriptor(self.system.open(path, flags))
+
+    def read_all(self, fd: int) -> bytes:
+        size = os.fstat(fd).st_size
+        data = self.read_at(fd, size, 0)
+        while len(data) < size and (more := self.read_at(fd, size - len(data), len(data))):
+            data += more
+        return data
+
+    def create(self, path: str) -> int:
+        with self.names_lock.hold():
+            self.check_owned()
+            return self.system.create(path)
+
+    def write_all(self, fd: int, data: Any, offset: int) -> int:
+        with memoryview(data) as whole:
+            done = 0
+            while done < len(whole):
+                done += self.system.write(fd, whole[done:], offset + done)
+            return done
+
+    def rename(self, old: str, new: str) -> None:
+        with self.names_lock.hold():
+            self.check_owned()
+            self.system.rename(old, new)
+
+    def remove(self, path: str) -> None:
+        with self.names_lock.hold():
+            self.check_owned()
+            with suppress(FileNotFoundError):
+                self.system.unlink(path)
+
+    def make_folder(self, path: str) -> None:
+        with self.names_lock.hold():
+            self.check_owned()
+            self.system.mkdir(path)
+
+    def remove_folder(self, path: str) -> None:
+        with self.names_lock.hold():
+            self.check_owned()
+            name, folder = fs.locate(path)
+            shutil.rmtree(name, ignore_errors=True, dir_fd=folder)
+
+    def sync_file(self, fd: int) -> None:
+        self._sync(self.system.sync, fd)
+
+    def sync_directory(self, path: str | None = None) -> None:
+        with self.opened(path or self.place()) as fd:
+            self._sync(self.system.sync_directory, fd)
+
+    def _sync(self, call: Callable[[int], None], fd: int) -> None:
+        # The kernel may drop the pages that it failed to write, and a retry would then succeed.
+        if self.sync_failure is not None:
+            raise self.refusal()
+        try:
+            call(fd)
+        except OSError as error:
+            self.sync_failure = error.errno or errno.EIO  # before any call lets a handler in
+            self._report_failure()
+            raise
+
+    # For the log.
+
+    def create_log(self, number: int) -> int:
+        """The caller keeps the store from closing, so this need not wait behind a deletion."""
+        self.check_owned()
+        fd = self.system.create(self.name(number, "log"))
+        if self.syncs_at_exit:
+            sync_at_exit(fs.clear_of_stdio(os.dup(fd)))
+            sync_at_exit(self.system.open(self.place()))
+        return fd
+
+    def name_log(self, number: int) -> None:
+        """Make a segment's name durable, and note that it exists, so that its loss is noticed."""
+        self.sync_directory()
+        if (lock := self._lock) is not None:
+            lock.note_log(number)
+            self.sync_file(lock.fileno())
+
+    def open_log(self, number: int) -> int:
+        return self.system.open(self.name(number, "log"), os.O_RDWR)
+
+    def reserve(self, fd: int, offset: int, size: int) -> None:
+        self.system.reserve(fd, offset, size)
+
+    def rewrite(self, fd: int, size: int) -> None:
+        """Write the first `size` bytes over themselves, so that a sync has to store them."""
+        offset = 0
+        while offset < size and (chunk := self.read_at(fd, min(size - offset, 1 << 20), offset)):
+            offset += self.write_all(fd, chunk, offset)
+
+    # For tables.
+
+    def open_table(self, path: str) -> int:
+        self.check_open()
+        try:
+            return self.system.open(path)
+        except FileNotFoundError:
+            self.check_open()
+            raise self.damaged(path, 0, "the file is missing") from None
+
+    def damaged(self, path: str, offset: int, reason: str) -> Exception:
+        return CorruptionError(reason, path, offset)

@@ -1,0 +1,85 @@
+"""The file LOCK, which the writer has locked, and in which it notes two facts.
+
+    "snaplsm\\n"                  a store was completed here
+    number (8), CRC-32C (4)      this log segment's name has been synced
+
+Both are written only once they are true, so losing them does no harm. They tell a lost manifest
+from a new store, and a lost log from a store that was closed.
+"""
+
+from __future__ import annotations
+
+import os
+import struct
+from contextlib import suppress
+
+from crc32c import crc32c
+
+from lsm.base.process import Descriptor, forks_made
+from lsm.disk.fs import FileSystem, Place
+
+LOCK = "LOCK"
+CREATED = b"snaplsm\n"
+_PRESENCE = 0  # the byte that a writer keeps locked, where the system can lock one
+_NOTE = struct.Struct("<QI")
+
+
+def _note(number: int) -> bytes:
+    return _NOTE.pack(number, crc32c(number.to_bytes(8, "little")))
+
+
+def noted_log(system: FileSystem, place: Place) -> int:
+    """The newest log segment that is known to have been made, or zero."""
+    with suppress(FileNotFoundError, PermissionError), Descriptor(system.open(place)) as fd:
+        found = system.read_at(fd, _NOTE.size, len(CREATED))
+        if len(found) == _NOTE.size and found == _note(number := _NOTE.unpack(found)[0]):
+            return int(number)
+    return 0
+
+
+def is_announced(system: FileSystem, place: Place) -> bool:
+    """Whether a writer says that it has the store. Trying its lock could make it fail to open."""
+    with suppress(OSError), Descriptor(system.open(place)) as fd:
+        return system.is_byte_locked(fd, _PRESENCE)
+    return False
+
+
+class LockFile:
+    """An open LOCK. Its lock goes with `close`, with the object, and never to a forked child."""
+
+    def __init__(self, system: FileSystem, place: Place, flags: int) -> None:
+        self._system = system
+        self._place = place
+        forks = None
+        while forks != forks_made():  # or a child may have a copy that it will not close
+            forks = forks_made()
+            self._descriptor = Descriptor(system.open(place, flags), private=True)
+        self._identity = os.fstat(self._descriptor.fileno())
+
+    def fileno(self) -> int:
+        return self._descriptor.fileno()
+
+    def try_lock(self, *, exclusive: bool) -> bool:
+        return self._system.try_lock(self.fileno(), exclusive=exclusive)
+
+    def announce(self) -> None:
+        with suppress(OSError):
+            self._system.try_lock_byte(self.fileno(), _PRESENCE, exclusive=False)
+
+    def is_in_place(self) -> bool:
+        """False once the store has been removed: a lock on a file with no name excludes no one."""
+        try:
+            return os.path.samestat(self._identity, self._system.stat(self._place))
+        except FileNotFoundError:
+            return False
+
+    def mark_created(self) -> None:
+        self._system.write(self.fileno(), CREATED, 0)
+
+    def note_log(self, number: int) -> None:
+        self._system.write(self.fileno(), CREATED + _note(number), 0)
+
+    def close(self) -> None:
+        with self._descriptor as fd:
+            if self.fileno() >= 0:  # a child that is about to `exec` may still have a copy
+                self._system.unlock(fd)

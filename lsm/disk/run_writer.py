@@ -1,0 +1,148 @@
+"""Runs a merge into new table files."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, Self
+
+from compaction.horizon import Horizon
+from compaction.merge import merge
+from compaction.output import Output
+from compaction.rule import Rule
+from compaction.surroundings import Surroundings
+from compaction.tables import TableInfo, Written
+from lsm.base.process import Descriptor
+from lsm.base.threads import is_green
+from lsm.disk.directory import Directory
+from sstable.builder import TableBuilder
+from sstable.stream import Stream, TableStream
+from sstable.table import Table
+
+READ_AHEAD = 12 << 20  # for all the inputs of a merge together
+
+
+def threads_to_spare() -> int:
+    """For compressing while the caller waits."""
+    if is_green():  # they would be greenlets
+        return 0
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, 4)
+
+
+def open_streams(
+    runs: Sequence[Iterable[Table]], on_read: Callable[[int], object] | None = None
+) -> list[Stream]:
+    chunk_size = min(max(READ_AHEAD // max(len(runs), 1), 32 << 10), 4 << 20)
+    return [TableStream(run, chunk_size, on_read) for run in runs]
+
+
+class Progress:
+    """Tells a caller's `report(done, total)` how many bytes of `tables` have been read."""
+
+    def __init__(
+        self,
+        report: Callable[[int, int], object] | None,
+        tables: Iterable[TableInfo],
+        check: Callable[[], object] = lambda: None,
+    ) -> None:
+        self._report = report or (lambda done, total: None)
+        self._check = check
+        self._total = sum(table.size for table in tables)
+        self._done = 0
+
+    def add(self, size: int) -> None:
+        self._check()
+        self._done += size
+        self._report(self._done, self._total)
+
+    def finish(self) -> None:
+        self._report(self._total, self._total)
+
+
+class RunWriter:
+    """`on_write` hears of each chunk, and may raise to stop the work.
+
+    If a `with` block over it fails, `on_failure` is given the numbers of the files that it began.
+    """
+
+    def __init__(
+        self,
+        directory: Directory,
+        next_number: Callable[[], int],
+        *,
+        table_size: int,
+        compress: bool,
+        durable: bool = True,
+        threads: int = 0,
+        on_write: Callable[[int], object] = lambda size: None,
+        on_failure: Callable[[list[int]], object] = lambda numbers: None,
+    ) -> None:
+        self.directory = directory
+        self._next_number = next_number
+        self._table_size = table_size
+        self._compress = compress
+        self._durable = durable
+        self._threads = threads
+        self._on_write = on_write
+        self._on_failure = on_failure
+        self._file = Descriptor(-1)
+        self._offset = 0
+        self.numbers: list[int] = []
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: object, error: object, traceback: object) -> None:
+        if kind is not None:
+            self._on_failure(self.numbers)
+
+    def for_scratch(self) -> RunWriter:
+        """A writer of tables that will be read back once, and never listed in a manifest."""
+        return RunWriter(
+            self.directory,
+            self._next_number,
+            table_size=1 << 40,
+            compress=False,
+            durable=False,
+            on_write=self._on_write,
+        )
+
+    def write_run(
+        self,
+        streams: list[Stream],
+        horizon: Horizon,
+        around: Surroundings,
+        last_seq: int,
+        cuts: list[bytes] | None = None,
+    ) -> list[Written]:
+        """Write what the rule keeps of `streams`."""
+        output = Output(self, horizon, last_seq, self._table_size, cuts or [])
+        try:
+            merge(streams, around, [Rule(horizon, around, output)])
+            output.finish()
+        finally:
+            self._file.close()
+        if output.written and self._durable:
+            self.directory.sync_directory()
+        return output.written
+
+    def begin(self) -> TableBuilder:
+        self.numbers.append(self._next_number())
+        place = self.directory.name(self.numbers[-1], "table")
+        self._file = Descriptor(self.directory.create(place))
+        self._offset = 0
+        return TableBuilder(self._write, self._compress, self._threads)
+
+    def end(self) -> int:
+        if self._durable:
+            self.directory.sync_file(self._file.fileno())
+        self._file.close()
+        return self.numbers[-1]
+
+    def _write(self, data: Any) -> None:
+        size = self.directory.write_all(self._file.fileno(), data, self._offset)
+        if self._durable:
+            self.directory.system.start_writing(self._file.fileno(), self._offset, size)
+        self._offset += size
+        self._on_write(size)

@@ -1,0 +1,131 @@
+"""The change feed: every version above a sequence number, back in commit order.
+
+Memtables have their versions in that order already. Those in tables are sorted first, on disk if
+they are many.
+"""
+
+from __future__ import annotations
+
+import heapq
+from collections.abc import Iterator
+from dataclasses import dataclass
+from operator import itemgetter
+from typing import Any, Literal, Self
+
+from lsm.engine.spill import Row, sorted_rows
+from lsm.errors import ClosedError, SnapshotTooOldError
+from lsm.memtable.streams import CommitStream
+from lsm.state.kinds import APPEND, DELETE, EXPIRING, TOO_OLD, newest_dropped, split_time
+from lsm.state.loaded import Store
+from lsm.state.partition import Lens
+from lsm.state.pins import Pin
+from lsm.state.view import View
+from lsm.upkeep.installer import range_deletes
+from sstable.stream import TableStream
+
+_RANGE = 0  # as a kind
+
+
+@dataclass(frozen=True, slots=True)
+class Change:
+    """Keys and values are decoded as their keyspace decodes them.
+
+    A range delete runs from `key` up to `stop`, which is also its `value`. None is an open end.
+    """
+
+    seq: int
+    keyspace: str | None
+    kind: Literal["put", "delete", "append", "delete_range"]
+    key: Any
+    value: Any
+    time: float | None = None  # of an append: if its key had expired by then, it starts afresh
+    expires: float | None = None  # of a put with a ttl
+    dropped: bool = False  # of a range delete: the keyspace was dropped
+
+    @property
+    def stop(self) -> Any:
+        return self.value if self.kind == "delete_range" else None
+
+
+class Changes:
+    """An iterator that holds the watermark until it ends, is closed or is dropped."""
+
+    def __init__(self, store: Store, since: Any, owner: object) -> None:
+        self._core = store.core
+        self._pin: Pin | None = store.retention.pin_at(since, feed=True)
+        view, seq = store.core.capture(False)
+        self._changes: Iterator[Change] = _decoded(store, _rows(view, self._pin.seq, seq))
+        self._owner = owner
+        self._failed = False
+
+    def __iter__(self) -> Self:
+        return self
+
+    def __next__(self) -> Change:
+        if self._failed:
+            raise ClosedError("the change feed was ended by an earlier error")
+        try:
+            if self._pin is not None:
+                self._core.check_open()
+            return next(self._changes)
+        except BaseException as error:
+            self._failed = not isinstance(error, StopIteration)
+            self.close()
+            raise
+
+    def close(self) -> None:
+        self._changes = iter(())
+        self._pin = self._owner = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+
+def _rows(view: View, since: int, through: int) -> Iterator[Row]:
+    def points() -> Iterator[Row]:
+        if since < view.manifest.flushed_seq:
+            yield from sorted_rows(_from_tables(view, since))
+        for memtable in reversed(view.memtables):
+            for key, seq, kind, value in CommitStream(memtable, since, through):
+                yield seq, key, kind, value
+
+    ranges = ((r.seq, r.start, _RANGE, r.stop) for r in range_deletes(view, since, through))
+    yield from heapq.merge(ranges, points(), key=itemgetter(0))  # in a tie, ranges come first
+
+
+def _from_tables(view: View, since: int) -> Iterator[Row]:
+    for run in view.runs:
+        for key, seq, kind, value in TableStream(run.tables, since=since):
+            if kind == TOO_OLD and newest_dropped(value) > since:
+                raise SnapshotTooOldError(
+                    f"max_versions has dropped a change made by commit {newest_dropped(value)}"
+                )
+            if seq > since:
+                yield seq, key, kind, value
+
+
+def _decoded(store: Store, rows: Iterator[Row]) -> Iterator[Change]:
+    lens: Lens | None = None
+    for seq, key, kind, value in rows:
+        if lens is None or not key.startswith(lens.partition.prefix):
+            owner = store.catalog.owner_of(key)
+            if owner is None:
+                raise SnapshotTooOldError(f"commit {seq} wrote to a keyspace that is gone")
+            lens = store.catalog.lens(owner)
+        partition = lens.partition
+        name, key = partition.name, key[len(partition.prefix) :]
+        if kind == _RANGE:
+            start = lens.key_out(key) if key else None
+            stop = None if value == partition.end else lens.key_out(value[len(partition.prefix) :])
+            yield Change(seq, name, "delete_range", start, stop, dropped=partition.dropped == seq)
+        elif kind == DELETE:
+            yield Change(seq, name, "delete", lens.key_out(key), None)
+        elif kind == APPEND:
+            time, suffix = split_time(value)
+            yield Change(seq, name, "append", lens.key_out(key), lens.value_out(suffix), time=time)
+        else:
+            expires, value = split_time(value) if kind == EXPIRING else (None, value)
+            yield Change(seq, name, "put", lens.key_out(key), lens.value_out(value), None, expires)

@@ -1,0 +1,82 @@
+"""Changes to the names that a manifest holds: named snapshots and keyspaces."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from lsm.base.options import flag
+from lsm.disk.manifest import SavedKeyspace
+from lsm.engine.writer import Engine
+from lsm.errors import ReadOnlyError
+from lsm.state.catalog import check_name, codec_names
+from lsm.state.partition import Partition
+from lsm.state.pins import Pin, rename_pins
+from lsm.state.retention import saved_snapshots
+
+
+class NoKeyspaceError(ReadOnlyError, KeyError):
+    """A read-only handle can neither find the keyspace nor make it."""
+
+    def __str__(self) -> str:
+        return f"there is no keyspace {self.args[0]!r}, and the store is open read-only"
+
+
+def create_snapshot(engine: Engine, name: Any, at: Any, replace: Any) -> None:
+    check_name("snapshot", name)
+    replace = flag("replace", replace)
+    core, retention = engine.store.core, engine.store.retention
+    pin = core.pin_present() if at is None else retention.pin_at(at)
+    try:
+        core.sync()
+        with engine.installer.lock.hold():
+            if name in retention.named and not replace:
+                raise ValueError(f"snapshot {name!r} exists: pass replace=True to move it")
+            _set_named(engine, {**retention.named, name: pin})
+    except BaseException:
+        if retention.named.get(name) is not pin:
+            pin.release()
+        raise
+    finally:
+        del pin
+    engine.reaper.sweep()
+
+
+def drop_snapshot(engine: Engine, name: Any) -> None:
+    retention = engine.store.retention
+    with engine.installer.lock.hold():
+        retention.find(name)
+        _set_named(engine, {key: pin for key, pin in retention.named.items() if key != name})
+    engine.reaper.sweep()
+
+
+def _set_named(engine: Engine, named: dict[str, Pin]) -> None:
+    retention = engine.store.retention
+
+    def publish() -> None:
+        rename_pins(retention, dict(named))
+
+    try:
+        engine.installer.amend(publish, snapshots=saved_snapshots(named))
+    finally:
+        named.clear()
+
+
+def create_keyspace(engine: Engine, name: str, keys: Any, values: Any) -> Partition:
+    """It takes no sequence number, and is durable before anything can be written to it."""
+    store = engine.store
+    key_codec, value_codec = (codec or "bytes" for codec in codec_names(keys, values))
+    with engine.installer.lock.hold():
+        if existing := store.catalog.find(name):
+            return existing
+        number = store.manifest.next_keyspace
+        partition = Partition(number, name, key_codec, value_codec)
+        if any(each.name == name for each in store.catalog.all()):
+            store.core.sync()  # or a power cut could undo the drop of its namesake
+        saved = SavedKeyspace(number, name, key_codec, value_codec, 0)
+        engine.installer.amend(
+            lambda: store.catalog.add(partition),
+            keyspaces=(*store.catalog.saved(store.manifest.flushed_seq), saved),
+            next_keyspace=number + 1,
+        )
+    engine.reaper.sweep()
+    return partition

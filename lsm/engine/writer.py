@@ -1,0 +1,280 @@
+"""The writer: opens a store, wires its parts together, and closes it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+from compaction.picker import pick_fresh
+from compaction.tables import data_bytes
+from lsm.base.locks import when_unlocked
+from lsm.base.logs import report_error, warn
+from lsm.base.options import Options, Settings
+from lsm.disk.directory import Directory
+from lsm.disk.manifest import Manifest, read_manifest, write_manifest
+from lsm.disk.table_set import TableSet
+from lsm.engine.lifetime import is_exiting
+from lsm.errors import ClosedError, CorruptionError, Error, ReentrantCallError
+from lsm.memtable.arena import Memtable
+from lsm.state.clock import Clock
+from lsm.state.loaded import NoStoreError, Store, closed, shut, survey
+from lsm.state.recovery import open_segments, replay_log
+from lsm.state.tip import Core
+from lsm.upkeep.admission import SLOW_AT_RUNS, Admission
+from lsm.upkeep.compactor import Compactor
+from lsm.upkeep.installer import Installer
+from lsm.upkeep.planner import Collector
+from lsm.upkeep.reaper import Reaper
+from lsm.upkeep.scheduler import Upkeep
+from wal.log import Log
+
+QUICK_MERGE = 16 << 20
+
+
+def _forked() -> Error:
+    return Error("a writable store cannot be used after fork: open it with read_only=True")
+
+
+class Engine:
+    def __init__(self, directory: Directory, options: Options, settings: dict[str, Any]) -> None:
+        self._directory = directory
+        self._log: Log | None = None
+        clock = Clock(options.clock)
+        try:
+            survey(directory)
+        except NoStoreError:
+            if not options.create:
+                raise
+            directory.make()
+        except CorruptionError:
+            pass  # perhaps only a live writer's directory, caught between two manifests
+        if is_exiting():
+            options = replace(options, background=False)
+            directory.syncs_at_exit = True
+        try:
+            directory.lock()
+            self._open(options, clock, settings)
+        except BaseException:
+            self._abort()
+            raise
+
+    def _open(self, options: Options, clock: Clock, settings: dict[str, Any]) -> None:
+        directory = self._directory
+        try:
+            listing = survey(directory)
+        except NoStoreError:
+            now = clock.now()
+            first = Manifest(watermark_time=now, epochs=((now, 0),), settings=Settings(**settings))
+            write_manifest(directory, 1, first)
+            listing = survey(directory)
+        number = listing.numbers["manifest"][-1]
+        manifest = read_manifest(directory, directory.name(number, "manifest"))
+        tables = TableSet(directory, options.cache_size)
+        store = self.store = Store(directory, options, manifest, tables, clock)
+        self._recover([n for n in listing.numbers["log"] if n >= manifest.first_log])
+
+        self.reaper = Reaper(directory, tables, number, manifest)
+        self.installer = Installer(store, self.reaper, max(manifest.next_file, listing.highest + 1))
+        self.compactor = Compactor(store, self.installer, self.reaper)
+        self.collector = Collector(store, self.compactor)
+        self.upkeep = Upkeep(store, self.compactor, self.collector, self.reaper)
+        parts = self.installer, self.compactor, self.collector, self.upkeep
+        self.admission = Admission(store, *parts)
+        store.core.make_room = self.admission.make_room
+        store.core.on_fork = self.disown
+        directory.on_failure(self._refuse_writes)
+
+        directory.mark_created()
+        self.reaper.clear_leftovers()
+        store.retention.note_later_time()
+        self._apply(replace(manifest.settings, **settings))
+        self.upkeep.start()
+
+    def _recover(self, numbers: list[int]) -> None:
+        store, core = self.store, self.store.core
+        with open_segments(self._directory, numbers) as segments:
+            good = replay_log(store, segments, self._directory.noted_log())
+        if numbers:
+            store.first_new_log = numbers[-1] + 1
+            if not core.view.memtables:
+                core.add_memtable(Memtable(0))
+            core.view.memtables[0].next_log = store.first_new_log  # segments after a torn one too
+        self._log = Log(self._directory, store.manifest.store_id, store.first_new_log)
+        core.attach(self._log)
+        for number, size in good.items():
+            self._log.adopt(number, size)
+
+    def _apply(self, settings: Settings) -> None:
+        retention = self.store.retention
+        if settings != retention.settings:
+            retention.horizon()  # what the old settings let go stays gone
+            self.store.core.sync()
+            retention.configure(settings)
+            self.installer.install()
+            self.reaper.sweep()
+
+    @property
+    def cores(self) -> list[Core]:
+        return [self.store.core]
+
+    def sync(self) -> None:
+        self.upkeep.run_epoch_if_due()
+        self.store.core.sync()
+
+    def flush(self) -> None:
+        self._flush()
+        self.upkeep.follow_up()
+
+    def compact(
+        self, start: bytes, stop: bytes, progress: Callable[[int, int], object] | None
+    ) -> None:
+        with self.collector.claiming(start, stop):
+            self._flush()
+            self.collector.compact(start, stop, progress)
+        self.upkeep.follow_up()
+
+    def vacuum(self, max_bytes: int | None) -> int:
+        pruned = self.compactor.counters.bytes_pruned
+        self._flush()
+        pruned = self.compactor.counters.bytes_pruned - pruned
+        return pruned + self.collector.vacuum(max_bytes)
+
+    def _flush(self) -> None:
+        self.upkeep.flush()
+        self.upkeep.run_epoch_if_due()
+        self.store.retention.note_later_time()
+        self.reaper.sweep()
+
+    def _refuse_writes(self) -> None:
+        self.store.core.write_refusal = self._directory.refusal
+        report_error(self._directory.path, str(self._directory.refusal()))
+
+    def close(self) -> None:
+        core = self.store.core
+        with suppress(Error):
+            core.check_open()  # which notices a fork
+        if self._directory.closed:
+            self._directory.close()  # Ctrl-C may have come between that and the unlocking
+            return
+        core.refusal = closed
+        self.compactor.merges_stopped = True
+        self.upkeep.stop()
+        try:
+            with self.compactor.merge_lock.hold(), self.upkeep.gate.hold():
+                if not self._directory.closed:
+                    self._save_and_release()
+        except ReentrantCallError:
+            # The call that we interrupted must unwind first, and the process may not live so long.
+            when_unlocked(self.close)
+            with suppress(Error):
+                core.sync()
+        else:
+            self.upkeep.join()
+
+    def _save_and_release(self) -> None:
+        refused = False
+        try:
+            self._save(for_good=True)
+        except ReentrantCallError:
+            refused = True
+            raise
+        finally:
+            if not refused:
+                with self.store.core.syncs.lock.hold(), self._directory.names_lock.hold():
+                    self._release()
+
+    def wind_down(self) -> None:
+        """At exit: save everything, and go on working without threads."""
+        core = self.store.core
+        try:
+            core.check_open()
+        except Error:
+            self.close()
+            return
+        self.upkeep.stop()
+        self.upkeep.join()
+        self._directory.syncs_at_exit = True
+        self.upkeep.go_on_without_threads()
+        with suppress(ClosedError):  # by a daemon thread
+            self._save(for_good=False)
+
+    def _save(self, *, for_good: bool) -> None:
+        """Leave everything in tables: then no loss of a file can pass for a torn tail."""
+        store, directory = self.store, self._directory
+        if directory.is_removed():
+            return
+        if directory.sync_failure is not None:
+            if store.core.synced_seq < store.core.seq:
+                raise directory.refusal()
+            return
+        try:
+            store.retention.note_time()
+            self.upkeep.flush()
+            if for_good:
+                self._merge_briefly()
+            elif not self.compactor.merge_lock.is_held():  # by a daemon thread
+                with self.compactor.merge_lock.hold():
+                    self._merge_briefly()
+            if self.installer.in_doubt or self._has_unsaved_history():
+                self.installer.install()
+            if for_good:
+                with self.installer.lock.hold():
+                    self.reaper.forget_readers()
+                    self.reaper.clear_leftovers()
+            else:
+                self.reaper.sweep()
+        except (OSError, CorruptionError) as error:
+            if directory.is_removed():
+                return
+            if directory.sync_failure is not None:
+                raise
+            store.core.sync()
+            warn(directory.path, f"closed with its last commits in the log: {error}")
+            with suppress(OSError):
+                self.installer.install()
+
+    def _merge_briefly(self) -> None:
+        """A store that is only ever open for a moment has no other time for this."""
+        tree = self.store.tree
+        job = (
+            pick_fresh(tree, self.store.options.shape) if len(tree.fresh) >= SLOW_AT_RUNS else None
+        )
+        if job is not None and data_bytes(job.tables) <= QUICK_MERGE:
+            self.compactor.merges_stopped = False
+            try:
+                self.compactor.run(job)
+            finally:
+                self.compactor.merges_stopped = self.store.core.refusal is not None
+
+    def _has_unsaved_history(self) -> bool:
+        manifest, retention = self.store.manifest, self.store.retention
+        noted = manifest.epochs[-1][1] if manifest.epochs else 0
+        return retention.watermark() > manifest.watermark or noted < manifest.flushed_seq
+
+    def _abort(self) -> None:
+        """Undo an open that failed."""
+        if hasattr(self, "upkeep"):
+            self.compactor.merges_stopped = True
+            self.upkeep.stop()
+        with self._directory.names_lock.hold():
+            self._release()
+
+    def _release(self) -> None:
+        self._directory.closed = True  # whatever is still running can change no file from here on
+        try:
+            if self._log is not None:
+                self._log.retire(1 << 62)
+                shut(self.store.core)
+                self.store.tables.close()
+        finally:
+            self._directory.close()
+
+    def disown(self) -> None:
+        """In a forked child: drop the parent's descriptors, and touch nothing else."""
+        self._directory.close()
+        if self._log is not None:
+            shut(self.store.core, _forked)
+            self._log.abandon()
+            self.store.tables.close()

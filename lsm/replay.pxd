@@ -1,3 +1,0 @@
-from lsm.ops cimport Op
-
-cdef Py_ssize_t count_ops(Op* op, unsigned char* end) noexcept

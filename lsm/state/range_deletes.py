@@ -1,0 +1,104 @@
+"""The store's range deletes, indexed so that a read asks once, whatever table its key is in.
+
+Sorted bounds divide the keys into stretches, and each stretch has the layer of the newest range
+delete over it, or None. A layer keeps the bounds and layers that it buried, for readers from
+before it. So adding one is a search and a splice, and n of them take O(n) space however they nest.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
+
+import cython
+from cython import NULL, pointer, size_t
+from cython.cimports.libc.stdint import uint64_t
+from cython.cimports.lsm.state.range_deletes import Stretch
+from cython.cimports.sstable.entry import Slice, compare, slice_of
+
+if TYPE_CHECKING:
+    from sstable.keyindex import KeyIndex
+
+
+class Tombstone:
+    def __init__(self, start: bytes, stop: bytes, seq: uint64_t) -> None:
+        self.start = start
+        self.stop = stop
+        self.seq = seq
+        self.overwritten = False  # its memtable has taken a later write within it
+
+
+class Layer:
+    def __init__(self, tombstone: Tombstone, bounds: list[bytes], layers: list[object]) -> None:
+        self.tombstone = tombstone
+        self.bounds = bounds
+        self.layers = layers
+
+
+class RangeDeletes:
+    def __init__(self, tombstones: Iterable[Tombstone] = ()) -> None:
+        self.tombstones: list[Tombstone] = []  # in commit order
+        self.bounds: list[bytes] = []
+        self.layers: list[object] = [None]
+        self.index = KeyIndex()
+        for tombstone in tombstones:
+            self.add(tombstone)
+
+    def add(self, tombstone: Tombstone) -> cython.int:
+        ends = cython.declare(Slice[2], [slice_of(tombstone.start), slice_of(tombstone.stop)])
+        first = self.index.upper_bound(ends[0])
+        last = self.index.lower_bound(ends[1])
+        layer = Layer(tombstone, self.bounds[first:last], self.layers[first : last + 1])
+        first = self.index.lower_bound(ends[0])
+        last = self.index.upper_bound(ends[1])
+        self.tombstones.append(tombstone)
+        self.layers[first + 1 : last + 1] = [layer, self.layers[last]]
+        self.bounds[first:last] = [tombstone.start, tombstone.stop]
+        return self.index.splice(first, last, ends, 2)
+
+    def cover(self, key: Slice, seq: uint64_t, stretch: pointer[Stretch]) -> Tombstone:
+        """The newest range delete over `key` at or below `seq`, or None.
+
+        If asked, also finds a stretch around `key` that has the same answer.
+        """
+        at = self.index.upper_bound(key)
+        if stretch != NULL:
+            stretch.start.data = stretch.stop.data = NULL
+            narrow(stretch, self.bounds, at)
+        layer: Layer = cython.cast(Layer, self.layers[at])
+        while layer is not None and layer.tombstone.seq > seq:
+            at = count_through(layer.bounds, key)
+            if stretch != NULL:
+                narrow(stretch, layer.bounds, at)
+            layer = cython.cast(Layer, layer.layers[at])
+        return cython.cast(Tombstone, None) if layer is None else layer.tombstone
+
+    def hidden_below(self, key: Slice, seq: uint64_t) -> uint64_t:
+        """A reader at `seq` sees no version of `key` older than this."""
+        if self.index.count == 0:
+            return 0
+        tombstone = self.cover(key, seq, NULL)
+        return 0 if tombstone is None else tombstone.seq
+
+
+def narrow(stretch: pointer[Stretch], bounds: list[bytes], at: size_t) -> cython.void:
+    if at > 0:
+        bound = slice_of(bounds[at - 1])
+        if stretch.start.data == NULL or compare(bound, stretch.start) > 0:
+            stretch.start = bound
+    if at < cython.cast(size_t, len(bounds)):
+        bound = slice_of(bounds[at])
+        if stretch.stop.data == NULL or compare(bound, stretch.stop) < 0:
+            stretch.stop = bound
+
+
+def count_through(bounds: list[bytes], key: Slice) -> size_t:
+    low: size_t = 0
+    high: size_t = len(bounds)
+    while low < high:
+        middle: size_t = (low + high) // 2
+        if compare(slice_of(bounds[middle]), key) <= 0:
+            low = middle + 1
+        else:
+            high = middle
+    return low

@@ -1,0 +1,120 @@
+"""Replays the log, and tells a torn tail from damage.
+
+The log ends at its first bad frame, or with the first segment that is missing or was never ended.
+That is a torn tail, and all after it is ignored, unless a later frame or the manifest says that
+more had been synced. A segment whose name had been synced cannot be missing.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+
+from lsm.disk.directory import Directory
+from lsm.errors import CorruptionError, FormatError
+from lsm.state.loaded import Store
+from lsm.state.replay import MalformedRecordError, SkippedCommitError, memtable_for, replay
+from wal.reader import NewerLogError, SegmentReader
+
+
+@contextmanager
+def open_segments(directory: Directory, numbers: list[int]) -> Iterator[dict[int, int]]:
+    """Descriptors by segment number, so that a writer cannot delete one before it is read."""
+    with ExitStack() as stack:
+        paths = {number: directory.name(number, "log") for number in numbers}
+        yield {n: stack.enter_context(directory.opened(path)) for n, path in paths.items()}
+
+
+class LogFiles:
+    """The open segments of one manifest's log."""
+
+    def __init__(self, directory: Directory, store_id: int, segments: dict[int, int]) -> None:
+        self._directory = directory
+        self._store_id = store_id
+        self.segments = segments
+
+    def path(self, number: int) -> str:
+        return self._directory.name(number, "log")
+
+    def read(self, number: int) -> SegmentReader:
+        content = self._directory.read_all(self.segments[number])
+        try:
+            return SegmentReader(content, self._store_id, number)
+        except NewerLogError as error:
+            raise FormatError(f"{self.path(number)} has a newer {error}") from None
+
+    def walk(
+        self, first: int, noted: int, consume: Callable[[SegmentReader], object]
+    ) -> tuple[int, int]:
+        """Have `consume` read each segment. Returns the segment and offset where the log ends."""
+        for number in range(first, noted + 1):
+            if number not in self.segments:
+                raise CorruptionError("the file is missing", self.path(number))
+        number = first
+        while number in self.segments:
+            reader = self.read(number)
+            consume(reader)
+            if not reader.ended:
+                self._check_tail(number, reader)
+                return number, reader.offset
+            number += 1
+        self._check_tail(number, None)
+        return number, 0
+
+    def _check_tail(self, number: int, reader: SegmentReader | None) -> None:
+        offset = reader.offset if reader else 0
+        later = (self.read(other) for other in self.segments if other > number)
+        if not (reader and reader.synced_beyond(offset)) and not any(
+            each.synced_beyond(0) for each in later
+        ):
+            return
+        if reader is None:
+            raise CorruptionError("the file is missing", self.path(number))
+        # A live writer may have been filling that frame while we copied it.
+        again = self.read(number)
+        again.skip_records()
+        if again.offset <= offset:
+            raise CorruptionError("a synced record is damaged", self.path(number), offset)
+
+
+def replay_log(
+    store: Store,
+    segments: dict[int, int],
+    noted: int,
+    superseded: Callable[[], bool] = lambda: False,
+) -> dict[int, int]:
+    """Returns how many bytes of each segment were good. Each segment becomes a frozen memtable.
+
+    If a writer has `superseded` the manifest meanwhile, the log may skip a commit: an ingest.
+    """
+    manifest, core = store.manifest, store.core
+    files = LogFiles(store.directory, manifest.store_id, segments)
+    good: dict[int, int] = {}
+    epochs: list[tuple[float, int]] = []
+
+    def consume(reader: SegmentReader) -> None:
+        memtable = memtable_for(reader.size)
+        memtable.next_log = reader.number + 1
+        core.add_memtable(memtable)
+        try:
+            replay(reader, core, memtable, epochs)
+        except MalformedRecordError:
+            path = files.path(reader.number)
+            raise CorruptionError("the record is malformed", path, reader.start) from None
+        except SkippedCommitError as error:
+            if superseded():
+                raise
+            reason = f"commit {core.seq + 1} is missing; the log goes on with {error}"
+            raise CorruptionError(reason, files.path(reader.number), reader.start) from None
+        good[reader.number] = reader.offset
+
+    try:
+        number, offset = files.walk(manifest.first_log, noted, consume)
+    except SkippedCommitError:
+        number, offset = manifest.first_log, 0
+    if core.seq < manifest.synced_seq:
+        reason = f"the log ends with commit {core.seq}, but {manifest.synced_seq} was synced"
+        raise CorruptionError(reason, files.path(number), offset)
+    for epoch in epochs:
+        store.retention.timeline.note(*epoch)
+    return good

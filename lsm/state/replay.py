@@ -1,0 +1,118 @@
+"""Applies the log's records to a memtable, trusting nothing that a checksum does not prove."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from cython import Py_ssize_t, bint, cast, p_uchar, pointer, size_t, sizeof
+from cython.cimports.libc.math import isfinite
+from cython.cimports.libc.stdint import uint64_t
+from cython.cimports.lsm.memtable.arena import arena_needed
+from cython.cimports.lsm.memtable.ops import (
+    DELETE_RANGE,
+    DROP_KEYSPACE,
+    SEQ_SIZE,
+    Op,
+    next_op,
+    op_key,
+    op_value,
+)
+from cython.cimports.sstable.entry import (
+    MAX_KEY,
+    MAX_VALUE,
+    PUT,
+    STAMP_SIZE,
+    TOO_OLD,
+    compare,
+    is_stamped,
+    load_time,
+    load_word,
+    slice_of,
+    to_bytes,
+)
+
+if TYPE_CHECKING:
+    from lsm.memtable.arena import Memtable
+    from lsm.state.tip import Core
+    from wal.reader import SegmentReader
+else:
+    from cython.cimports.lsm.memtable.arena import Memtable
+    from cython.cimports.lsm.state.tip import Core
+    from cython.cimports.wal.reader import SegmentReader
+
+
+class MalformedRecordError(Exception):
+    pass
+
+
+class SkippedCommitError(Exception):
+    """A record that is not the next commit. `args[0]` is its sequence number."""
+
+
+def memtable_for(log_size: size_t) -> Memtable:
+    """One that holds whatever so many bytes of log can."""
+    return Memtable(arena_needed(log_size, log_size // (sizeof(Op) + 1)), log_size >> 10)
+
+
+def count_ops(op: pointer[Op], end: p_uchar) -> Py_ssize_t:
+    """How many operations there are, or zero if they are malformed."""
+    count: Py_ssize_t = 0
+    past_ranges: bint = False
+    while cast(p_uchar, op) < end:
+        left: size_t = end - cast(p_uchar, op)
+        if (
+            left < sizeof(Op)
+            or not 0 < op.key_size <= MAX_KEY
+            or op.value_size > MAX_VALUE
+            or sizeof(Op) + op.key_size + op.value_size > left
+            or not PUT <= op.kind <= DROP_KEYSPACE
+            or op.kind == TOO_OLD
+            or (is_stamped(op.kind) and op.value_size < STAMP_SIZE)
+            or (op.kind >= DELETE_RANGE and (past_ranges or compare(op_key(op), op_value(op)) >= 0))
+        ):
+            return 0
+        past_ranges = op.kind < DELETE_RANGE
+        op = next_op(op)
+        count += 1
+    return count
+
+
+def operations(record: bytes) -> list[tuple[bytes, int, bytes]]:
+    """The key, kind and value of each operation in a commit's record."""
+    size: size_t = len(record)
+    op = cast(pointer[Op], slice_of(record).data + SEQ_SIZE)
+    count = count_ops(op, slice_of(record).data + size) if size > SEQ_SIZE else 0
+    if count == 0:
+        raise MalformedRecordError
+    found = []
+    for _ in range(count):
+        found.append((to_bytes(op_key(op)), op.kind, to_bytes(op_value(op))))
+        op = next_op(op)
+    return found
+
+
+def replay(
+    reader: SegmentReader, core: Core, memtable: Memtable, epochs: list[tuple[float, int]]
+) -> None:
+    """Apply the reader's remaining commits, and add the times that it notes to `epochs`."""
+    while reader.advance():
+        record = reader.record
+        size: size_t = reader.record_size
+        if size <= SEQ_SIZE:
+            raise MalformedRecordError
+        seq: uint64_t = load_word(record)
+        if seq == 0:
+            if size != 24 or not isfinite(load_time(record + 8)):
+                raise MalformedRecordError
+            epochs.append((load_time(record + 8), min(load_word(record + 16), core.seq)))
+            continue
+        ops = cast(pointer[Op], record + SEQ_SIZE)
+        count = count_ops(ops, record + size)
+        if count == 0:
+            raise MalformedRecordError
+        if seq != core.seq + 1:
+            raise SkippedCommitError(seq)
+        if memtable.used + arena_needed(size - SEQ_SIZE, count) > memtable.arena.size:
+            raise MemoryError("the memtable is too small for this log")
+        memtable.reserve(count)
+        core.apply(memtable, ops, cast(pointer[Op], record + size))

@@ -1,0 +1,48 @@
+cimport cython
+from libc.stdint cimport uint64_t
+
+from lsm.state.tip cimport Core
+from lsm.state.partition cimport Lens
+from lsm.state.pins cimport Pin
+from lsm.state.range_deletes cimport Stretch, Tombstone
+from lsm.state.view cimport View
+from sstable.cursor cimport Cursor
+from sstable.entry cimport Entry, Slice
+
+cdef enum Shape:
+    ITEMS, KEYS, VALUES
+
+@cython.final
+cdef class TreeScan:
+    cdef Core core
+    cdef View view  # borrowed: `busy` puts off its release
+    cdef Pin pin
+    cdef Lens lens
+    cdef object owner
+    cdef bytes start, stop
+    cdef list cursors  # borrowed: likewise
+    cdef Shape shape
+    cdef Slice limit
+    cdef int direction
+    cdef size_t prefix_size, live, dead, dead_reported
+    cdef bint plain, started, busy, closing, broken, has_ranges
+    cdef Stretch stretch
+    cdef Tombstone cover
+    cdef bint stretch_known
+    cdef inline Entry* entry_of(self, Py_ssize_t at) noexcept
+    cdef int open_cursors(self) except -1
+    cdef int add_cursor(self, Cursor cursor) except -1
+    cdef int reorder(self, Py_ssize_t at) except -1
+    cdef inline int leave_key(self) except -1
+    cdef int leave_shared_key(self) except -1
+    cdef uint64_t floor_at(self, Slice key) except? 0
+    cdef int jump(self) except -1
+    cdef inline Entry* next_entry(self) except? NULL
+    cdef inline object next_item(self)
+    cdef object decode(self, Slice stored_key, object value)
+    cdef int report_dead(self, Slice reached) except -1
+    cdef void release(self) noexcept
+
+cdef TreeScan open_scan(
+    Core core, Pin pin, Lens lens, bytes start, bytes stop, bint reverse, Shape shape, object owner
+)

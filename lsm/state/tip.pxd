@@ -1,0 +1,55 @@
+cimport cython
+from libc.stdint cimport uint64_t
+
+from lsm.state.clock cimport Clock
+from lsm.state.conflicts cimport RecentCommits
+from lsm.memtable.arena cimport Memtable
+from lsm.memtable.ops cimport Op, Write
+from lsm.state.partition cimport Partition
+from lsm.state.pins cimport Pin, Pins
+from lsm.state.sync_queue cimport SyncQueue
+from lsm.state.view cimport View
+from sstable.memory cimport Buffer
+from wal.log cimport Log
+from wal.segment cimport Segment
+
+@cython.final
+cdef class Core:
+    cdef readonly uint64_t seq
+    cdef public uint64_t synced_seq
+    cdef readonly View view
+    cdef readonly Pins pins
+    cdef readonly Clock clock
+    cdef readonly RecentCommits recent
+    cdef readonly dict partitions
+    cdef public dict dead_ranges
+    cdef public object refusal, write_refusal
+    cdef readonly Log log
+    cdef readonly SyncQueue syncs
+    cdef size_t* generation
+    cdef size_t born
+    cdef readonly Segment segment
+    cdef readonly Memtable memtable
+    cdef public object make_room, run_epoch, on_fork
+    cdef public double next_epoch
+    cdef public long long allowance
+    cdef readonly object favoured  # borrowed: an integer, only ever compared
+    cdef public bint sync_default
+    cdef readonly uint64_t bytes_committed, keys_ingested
+    cdef Buffer scratch
+    cdef object __weakref__
+
+    cdef View open_view(self)
+    cpdef int check_writable(self) except -1
+    cpdef Pin pin_present(self, bint shareable=*)
+    cdef bint wants_sync(self, object sync) except -1
+    cdef int prepare(self, bint appends) except -1
+    cdef bint is_ready(self, size_t size, size_t count) except -1
+    cdef int admit(self, size_t size, size_t count) except -1
+    cdef uint64_t commit_one(self, Partition partition, Write* write, bint sync) except 0
+    cdef uint64_t commit(
+        self, Buffer record, size_t count, bint sync, bint appends, uint64_t checked
+    ) except? 0
+    cdef int apply(self, Memtable memtable, Op* op, Op* end) except -1
+    cdef Op* apply_ranges(self, Memtable memtable, Op* op, Op* end) except NULL
+    cpdef sync(self)

@@ -1,0 +1,423 @@
+"""The state that readers and writers share, and the steps that change it.
+
+The GIL is the lock. Each step here checks its preconditions as its first act, and from there to its
+last change runs no foreign code: it calls no Python function, lets the collector run no finalizer,
+and drops no last reference. So no thread, handler or Ctrl-C can land inside one. All waiting and
+all policy happen before the step, in `make_room`, which a commit calls whenever its `allowance` of
+bytes has run out.
+"""
+
+from __future__ import annotations
+
+import errno
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import cython
+from cython import NULL, address, bint, cast, double, pointer, size_t
+from cython.cimports.libc.math import INFINITY
+from cython.cimports.libc.stdint import uint64_t
+from cython.cimports.libc.string import memcpy
+from cython.cimports.lsm.memtable.arena import arena_needed, has_slots, home_slot
+from cython.cimports.lsm.memtable.ops import (
+    DELETE_RANGE,
+    DROP_KEYSPACE,
+    RECORD_HEAD,
+    SEQ_SIZE,
+    Op,
+    Write,
+    encode_op,
+    encoded_size,
+    next_op,
+    op_key,
+    op_value,
+)
+from cython.cimports.sstable.entry import APPEND, STAMP_SIZE, hash_key, prefetch, to_bytes
+from cython.cimports.wal.frame import Frame
+
+from lsm.errors import ClosedError, SnapshotTooOldError
+
+if TYPE_CHECKING:
+    from lsm.base.process import Uninterrupted, generation
+    from lsm.base.threads import current_task
+    from lsm.disk.manifest import Manifest
+    from lsm.memtable.arena import Memtable
+    from lsm.state.conflicts import Commit, RecentCommits, keys_of
+    from lsm.state.partition import Partition
+    from lsm.state.pins import Pin, Pins, new_pin
+    from lsm.state.range_deletes import RangeDeletes, Tombstone
+    from lsm.state.sync_queue import SyncQueue
+    from lsm.state.view import View
+    from sstable.memory import Buffer
+    from sstable.run import Run
+    from wal.log import Log
+    from wal.segment import Segment
+else:
+    from cython.cimports.lsm.base.process import Uninterrupted, generation
+    from cython.cimports.lsm.base.threads import current_task
+    from cython.cimports.lsm.state.conflicts import Commit, keys_of
+    from cython.cimports.lsm.state.partition import Partition
+    from cython.cimports.lsm.state.pins import new_pin
+    from cython.cimports.lsm.state.range_deletes import RangeDeletes, Tombstone
+    from cython.cimports.sstable.run import Run
+
+RANGE_DELETE_MEMORY = cython.declare(size_t, 512)
+LARGEST_KEPT_SCRATCH = cython.declare(size_t, 4 << 20)
+
+
+def _half_applied() -> OSError:
+    return OSError(errno.ENOMEM, "memory ran out after a commit was logged: reopen the store")
+
+
+class Core:
+    def __init__(self, view: View, seq: uint64_t, pins: Pins) -> None:
+        self.view = view
+        self.clock = view.clock
+        self.seq: int = seq
+        self.synced_seq: int = seq
+        self.pins = pins
+        self.recent = RecentCommits()
+        self.partitions: dict[bytes, Partition] = {}  # by prefix
+        self.dead_ranges: dict[bytes, Any] = {}  # each a scan.DeadRange
+        self.refusal: Callable[[], Exception] | None = None  # makes the error for any use
+        self.write_refusal: Callable[[], Exception] | None = None
+        self.scratch = Buffer()
+        self.segment: Segment | None = None  # both made for the first commit after a freeze
+        self.memtable: Memtable | None = None
+        self.make_room: Any = None
+        self.run_epoch: Any = None
+        self.on_fork: Any = None  # called at the first use in a child
+        self.generation = generation()
+        self.born = generation()[0]
+        self.next_epoch: double = INFINITY  # when a commit must call `run_epoch`
+        self.allowance = 0
+        self.favoured: Any = None  # a task that all other writers wait for
+        self.sync_default = False
+        self.bytes_committed: uint64_t = 0
+        self.keys_ingested: uint64_t = 0
+
+    def attach(self, log: Log) -> None:
+        self.log = log
+        self.syncs = SyncQueue(log.sync)  # borrowed: set once, while opening
+
+    def open_view(self) -> View:
+        """The view, held. Every read must come through here.
+
+        Cython takes no reference to `core.view` to call a method of it, and another thread may
+        swap the view, and so free it, while that method waits for the disk.
+        """
+        if self.generation[0] != self.born:
+            if self.on_fork is not None:
+                self.on_fork()
+            self.born = self.generation[0]
+        if self.refusal is not None:
+            raise self.refusal()
+        return self.view
+
+    def check_open(self) -> None:
+        self.open_view()
+
+    def check_writable(self) -> cython.int:
+        self.open_view()
+        if self.write_refusal is not None:
+            raise self.write_refusal()
+        return 0
+
+    # Choosing a state and registering it are one step.
+
+    def pin_present(self, shareable: bint = False) -> Pin:
+        pin = new_pin()
+        self.clock.now()
+        self.open_view()
+        pin.seq = self.seq
+        pin.time = pin.created = self.clock.latest
+        if shareable:
+            pin.current_until = INFINITY
+            self.pins.any_current = True
+        self.pins.add(pin)
+        return pin
+
+    def pin_past(self, seq: uint64_t, time: double, *, exact_time: bint, feed: bint) -> Pin:
+        """Pin the state at `seq`. Unless `time` is exact, it gives way to the watermark's."""
+        pin = new_pin()
+        pin.seq, pin.is_feed, pin.created = seq, feed, self.clock.latest
+        pin.time = max(time, self.pins.watermark_time)
+        watermark = self.pins.advance(self.seq)
+        if seq < watermark:
+            twin = self.pins.find(seq)
+            if twin is None or feed or exact_time:
+                raise SnapshotTooOldError(
+                    f"the state at {seq} is gone: the watermark is {watermark}."
+                    " Hold a snapshot or set keep_history to keep the past"
+                )
+            pin.time = twin.time
+        elif exact_time and time + 1e-6 < self.pins.watermark_time:
+            raise SnapshotTooOldError("that time is before the watermark's")
+        self.pins.add(pin)
+        return pin
+
+    def pin_recent(self, staleness: double) -> Pin:
+        pin = new_pin()
+        twin = self.pins.find_current_since(self.clock.now() - staleness)
+        if twin is None or twin.seq == self.seq:
+            return self.pin_present(True)
+        pin.seq, pin.created = twin.seq, self.clock.latest
+        pin.time = pin.current_until = twin.current_until
+        self.pins.add(pin)
+        return pin
+
+    def pin_saved(self, seq: uint64_t, time: double) -> Pin:
+        pin: Pin = Pin()
+        pin.seq, pin.time = seq, time
+        self.pins.add(pin)
+        return pin
+
+    def advance_watermark(self) -> int:
+        return self.pins.advance(self.seq)
+
+    def capture(self, frozen: bint) -> tuple[View, int]:
+        """The view and the last commit, of one moment. A frozen view takes no more writes."""
+        with Uninterrupted():
+            view = self.open_view()
+            memtable = self.memtable
+            if frozen and memtable is not None:
+                view = view.with_memtables((memtable.copy(), *view.memtables[1:]))
+            return view, self.seq
+
+    # A commit is `prepare`; then `admit`, checks by the caller and `commit`, until that takes it.
+
+    def wants_sync(self, sync: Any) -> bint:
+        if sync is not None and not isinstance(sync, int):
+            raise TypeError(f"sync must be True, False or None, not {sync!r}")
+        return self.sync_default if sync is None else sync
+
+    def prepare(self, appends: bint) -> cython.int:
+        needs_time: bint = appends or self.pins.any_current or self.next_epoch < INFINITY
+        if needs_time and self.clock.now() >= self.next_epoch:
+            self.check_writable()
+            self.run_epoch()
+        return 0
+
+    def favour(self, task: Any) -> None:
+        self.favoured = task
+
+    def end_favour(self, task: Any) -> None:
+        if self.favoured == task:
+            self.favoured = None
+
+    def is_ready(self, size: size_t, count: size_t) -> bint:
+        """Whether `count` operations of `size` bytes can be committed at this moment."""
+        return (
+            self.allowance > 0
+            and self.refusal is None
+            and self.write_refusal is None
+            and self.generation[0] == self.born
+            and self.segment is not None
+            and self.memtable is not None
+            and self.segment.has_room(SEQ_SIZE + size)
+            and self.memtable.used + arena_needed(size, count) <= self.memtable.arena.size
+            and has_slots(self.memtable, count)
+        )
+
+    def admit(self, size: size_t, count: size_t) -> cython.int:
+        """Wait until the store is ready for a commit, and it is this task's turn."""
+        while True:
+            passed_over: bint = self.favoured is not None and self.favoured != current_task()
+            if not passed_over and self.is_ready(size, count):
+                return 0
+            self.check_writable()
+            memtable = self.memtable
+            if memtable is not None and not has_slots(memtable, count):
+                memtable.reserve(count)
+            else:
+                self.make_room(SEQ_SIZE + size, arena_needed(size, count))
+
+    def commit_one(self, partition: Partition, write: pointer[Write], sync: bint) -> uint64_t:
+        size = encoded_size(write)
+        self.prepare(write.kind == APPEND)
+        seq: uint64_t = 0
+        while not seq:
+            self.admit(size, 1)
+            if partition.dropped:  # perhaps while we waited
+                partition.check_live()
+            self.scratch.size = 0
+            encode_op(write, self.scratch.extend(RECORD_HEAD + size) + RECORD_HEAD)
+            seq = self.commit(self.scratch, 1, sync, write.kind == APPEND, self.seq)
+        if size > LARGEST_KEPT_SCRATCH:
+            self.scratch.release()
+        if sync:
+            self.sync()
+        return seq
+
+    def commit(
+        self, record: Buffer, count: size_t, sync: bint, appends: bint, checked: uint64_t
+    ) -> uint64_t:
+        """Log, insert and publish. `record` is RECORD_HEAD bytes of room, then the operations.
+
+        The caller has made its own checks against the state at `checked`. If anything has been
+        committed since, or there is no room any more, this does nothing and returns zero.
+        """
+        size: size_t = record.size - RECORD_HEAD
+        if self.seq != checked or not self.is_ready(size, count):
+            return 0
+        segment, memtable = cast(Segment, self.segment), cast(Memtable, self.memtable)
+        first = cast(pointer[Op], record.data + RECORD_HEAD)
+        end = cast(pointer[Op], record.data + record.size)
+        seq: uint64_t = self.seq + 1
+        memcpy(record.data + RECORD_HEAD - SEQ_SIZE, address(seq), SEQ_SIZE)
+        prefetch(home_slot(memtable, hash_key(op_key(first))))
+        op = first
+        while appends and op < end:  # stamped now, so that no reader's clock is later
+            if op.kind == APPEND:
+                memcpy(op_value(op).data, address(self.clock.latest), STAMP_SIZE)
+            op = next_op(op)
+        keys: Commit | None = keys_of(first, end) if self.recent.watchers else None
+        segment.append(cast(pointer[Frame], record.data), SEQ_SIZE + size, sync)
+        self.apply(memtable, first, end)
+        if self.recent.watchers:
+            self.recent.add(keys_of(first, end) if keys is None else keys)
+            self.recent.last.seq = seq
+        self.allowance -= arena_needed(size, count)
+        self.bytes_committed += size - count * cython.sizeof(Op)
+        return seq
+
+    def apply(self, memtable: Memtable, op: pointer[Op], end: pointer[Op]) -> cython.int:
+        """Make the next commit of these operations. The memtable must have room for them."""
+        memtable.begin_commit(self.seq + 1)
+        if op.kind >= DELETE_RANGE:
+            op = self.apply_ranges(memtable, op, end)
+        pinned = self.pins.pinned_through()
+        hashes = cython.declare(uint64_t[16])
+        i: size_t
+        while op < end:
+            # Slots are far apart in memory: ask for several before waiting for the first.
+            ahead = op
+            count: size_t = 0
+            while count < 16 and ahead < end:
+                hashes[count] = hash_key(op_key(ahead))
+                prefetch(home_slot(memtable, hashes[count]))
+                ahead = next_op(ahead)
+                count += 1
+            for i in range(count):
+                memtable.insert(op, hashes[i], pinned)
+                if memtable.has_ranges:
+                    covering = self.view.ranges.cover(op_key(op), memtable.last_seq, NULL)
+                    if covering is not None:
+                        covering.overwritten = True
+                op = next_op(op)
+        if self.pins.any_current:
+            self.pins.note_commit(self.clock.latest)
+        self.seq += 1
+        return 0
+
+    def apply_ranges(self, memtable: Memtable, op: pointer[Op], end: pointer[Op]) -> pointer[Op]:
+        ranges = self.view.ranges
+        try:
+            with Uninterrupted():
+                while op < end and op.kind >= DELETE_RANGE:
+                    start = to_bytes(op_key(op))
+                    ranges.add(Tombstone(start, to_bytes(op_value(op)), self.seq + 1))
+                    memtable.has_ranges = True
+                    memtable.range_bytes += RANGE_DELETE_MEMORY + op.key_size + op.value_size
+                    if op.kind == DROP_KEYSPACE and start in self.partitions:
+                        self.partitions[start].dropped = self.seq + 1
+                    op = next_op(op)
+        except MemoryError:
+            self.refusal = _half_applied
+            raise
+        return op
+
+    def sync(self) -> Any:
+        seq = self.seq
+        try:
+            self.syncs.join()
+        except ClosedError:
+            if self.synced_seq < seq:  # or closing has done it for us
+                raise
+        self.synced_seq = max(self.synced_seq, seq)
+
+    def log_epoch(self, time: double, seq: uint64_t) -> None:
+        """Note the time in the log, if that takes no more than an append."""
+        record = cython.declare(uint64_t[5])
+        record[2] = 0
+        memcpy(address(record[3]), address(time), 8)
+        record[4] = seq
+        segment = self.segment
+        if segment is not None and segment.has_room(24):
+            segment.append(cast(pointer[Frame], address(record[0])), 24, True)
+
+    # Changes of view.
+
+    def activate(self, memtable: Memtable, log_capacity: size_t) -> None:
+        """Start taking commits into `memtable`, and into a new segment."""
+        segment = self.log.start_segment(log_capacity)
+        try:
+            memtable.next_log = self.log.next_number
+            self.add_memtable(memtable)
+        except MemoryError:
+            segment.end()  # or recovery would stop here, short of the next segment
+            raise
+        self.segment, self.memtable = segment, memtable
+
+    def active(self) -> tuple[Memtable, Segment] | None:
+        """The memtable and the segment that take commits, of one moment."""
+        memtable, segment = self.memtable, self.segment
+        return None if memtable is None or segment is None else (memtable, segment)
+
+    def oldest_frozen(self) -> Memtable | None:
+        memtables = self.view.memtables
+        return memtables[-1] if memtables and memtables[-1] is not self.memtable else None
+
+    def add_memtable(self, memtable: Memtable) -> None:
+        with Uninterrupted():
+            view = self.view
+            self.view = view.with_memtables((memtable, *view.memtables))
+
+    def freeze(self, only: Memtable | None = None) -> bool:
+        """End the active memtable and its segment. False if an append is in the way."""
+        self.allowance = 0
+        segment = self.segment
+        if segment is not None and (only is None or only is self.memtable):
+            if segment.busy:
+                return False
+            segment.end()
+            self.segment = self.memtable = None
+        return True
+
+    def install(
+        self,
+        manifest: Manifest,
+        runs: tuple[Run, ...],
+        flushed: Memtable | None,
+        retired: set[int],
+        ingested: Run | None,
+    ) -> None:
+        """Swap in new tables, less a flushed memtable and the range deletes in `retired`.
+
+        An `ingested` run is the next commit.
+        """
+        with Uninterrupted():
+            if ingested is not None and manifest.flushed_seq != self.seq + 1:
+                raise AssertionError("a commit has taken the number of an ingest")
+            ranges = self.view.ranges
+            if retired:
+                ranges = RangeDeletes([t for t in ranges.tombstones if t.seq not in retired])
+            memtables = tuple([each for each in self.view.memtables if each is not flushed])
+            commit: Commit = Commit()
+            replaced = self.view  # freed after the step, since that can run finalizers
+            self.view = View(memtables, runs, ranges, manifest, self.clock)
+            self.synced_seq = max(self.synced_seq, manifest.synced_seq)
+            if ingested is not None:
+                self.seq += 1
+                self.keys_ingested += sum([table.summary.keys for table in ingested.tables])
+                self.pins.note_commit(self.clock.latest)
+                if self.recent.watchers:
+                    commit.seq, commit.ingested = self.seq, ingested
+                    self.recent.add(commit)
+        del replaced
+
+    def shut(self, refusal: Callable[[], Exception], empty: View) -> None:
+        self.refusal = refusal
+        self.segment = self.memtable = None
+        self.make_room = self.run_epoch = self.on_fork = None
+        self.view = empty

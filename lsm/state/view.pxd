@@ -1,0 +1,22 @@
+cimport cython
+from libc.stdint cimport uint64_t
+
+from lsm.state.clock cimport Clock
+from lsm.state.range_deletes cimport RangeDeletes
+from sstable.entry cimport Entry, Slice
+
+@cython.final
+cdef class View:
+    cdef readonly tuple memtables, runs
+    cdef readonly RangeDeletes ranges
+    cdef readonly object manifest
+    cdef public object lease
+    cdef Clock clock
+    cdef View with_memtables(self, object memtables)
+    cdef Entry* find(self, Slice key, uint64_t key_hash, uint64_t seq) except? NULL
+    cdef object read(self, Slice key, uint64_t seq, double time)
+    cdef object resolve(self, Entry* entry, uint64_t seq, uint64_t floor, double time)
+    cdef object apply_deltas(self, Entry* entry, uint64_t seq, uint64_t floor, double time)
+    cdef bint has_expired(self, double expires, double time) except -1
+
+cdef object too_old(Entry* marker, uint64_t seq)

@@ -1,0 +1,193 @@
+"""Everything that a reader needs, swapped whole: memtables, runs of tables, and range deletes.
+
+Sources are listed newest first, and a key's versions in one are all newer than those in the next.
+Only the first memtable and the range deletes still grow, by commits that a reader's sequence
+number leaves out.
+
+A read needs no registered snapshot: it is done with the memtables, whose newest versions may be
+overwritten, before it first lets go of the GIL.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import cython
+from cython import NULL, bint, cast, double, pointer
+from cython.cimports.libc.math import INFINITY, isnan
+from cython.cimports.libc.stdint import uint64_t
+from cython.cimports.lsm.memtable.arena import home_slot
+from cython.cimports.sstable.entry import (
+    APPEND,
+    DELETE,
+    EXPIRING,
+    PUT,
+    TOO_OLD,
+    Entry,
+    Slice,
+    content_of,
+    hash_key,
+    key_of,
+    newest_seq,
+    prefetch,
+    slice_of,
+    time_of,
+    to_bytes,
+    value_of,
+)
+
+from lsm.errors import SnapshotTooOldError
+
+if TYPE_CHECKING:
+    from lsm.disk.manifest import Manifest
+    from lsm.memtable.arena import Memtable
+    from lsm.state.clock import Clock
+    from lsm.state.range_deletes import RangeDeletes
+    from sstable.run import Run
+else:
+    from cython.cimports.lsm.memtable.arena import Memtable
+    from cython.cimports.sstable.run import Run
+
+
+def too_old(marker: pointer[Entry], seq: uint64_t) -> Exception:
+    return SnapshotTooOldError(
+        f"max_versions has dropped this key's versions {marker.seq} to {newest_seq(marker)},"
+        f" and the state at {seq} needs one of them"
+    )
+
+
+class View:
+    """A read's `time` is its snapshot's, or NaN for the present."""
+
+    def __init__(
+        self,
+        memtables: tuple[Memtable, ...],
+        runs: tuple[Run, ...],
+        ranges: RangeDeletes,
+        manifest: Manifest,
+        clock: Clock,
+    ) -> None:
+        self.memtables = memtables
+        self.runs = runs
+        self.ranges = ranges
+        self.manifest = manifest  # what is durable: the tables, as the runs here hold them open
+        self.clock = clock
+        self.lease: object = None  # keeps another process from deleting those tables
+
+    def with_memtables(self, memtables: Any) -> View:
+        view: View = View(memtables, self.runs, self.ranges, self.manifest, self.clock)
+        view.lease = self.lease
+        return view
+
+    def find(self, key: Slice, key_hash: uint64_t, seq: uint64_t) -> pointer[Entry]:
+        """The newest version at or below `seq`, valid until Python code next runs."""
+        entry: pointer[Entry] = NULL
+        # Each source starts with a cache miss. Asked for together, they cost about as much as one.
+        for memtable in self.memtables:
+            prefetch(home_slot(cast(Memtable, memtable), key_hash))
+        for run in self.runs:
+            cast(Run, run).prepare(key_hash)
+        for memtable in self.memtables:
+            entry = cast(Memtable, memtable).find(key, key_hash, seq)
+            if entry != NULL:
+                return entry
+        for run in self.runs:
+            entry = cast(Run, run).find(key, key_hash, seq)
+            if entry != NULL:
+                break
+        return entry
+
+    def read(self, key: Slice, seq: uint64_t, time: double) -> Any:
+        """The value of `key`, or None."""
+        floor = self.ranges.hidden_below(key, seq)
+        entry = self.find(key, hash_key(key), seq)
+        if entry == NULL:
+            return None
+        if entry.kind == PUT and entry.seq >= floor:
+            return to_bytes(value_of(entry))
+        return self.resolve(entry, seq, floor, time)
+
+    def resolve(self, entry: pointer[Entry], seq: uint64_t, floor: uint64_t, time: double) -> Any:
+        """The value that a key's newest version stands for, where those below `floor` are gone."""
+        if entry.kind == DELETE or newest_seq(entry) < floor:
+            return None
+        if entry.kind == TOO_OLD:
+            raise too_old(entry, seq)
+        if entry.kind == APPEND:
+            return self.apply_deltas(entry, seq, floor, time)
+        value = to_bytes(content_of(entry))
+        return None if entry.kind == EXPIRING and self.has_expired(time_of(entry), time) else value
+
+    def apply_deltas(
+        self, entry: pointer[Entry], seq: uint64_t, floor: uint64_t, time: double
+    ) -> Any:
+        key: bytes = to_bytes(key_of(entry))
+        key_hash = hash_key(slice_of(key))
+        below: uint64_t = entry.seq - 1
+        written: double = time_of(entry)
+        suffix = to_bytes(content_of(entry))
+        # Only now, with the entry copied: a new list may set off the garbage collector.
+        pieces = [suffix]
+        times = [written]
+        expires: double = INFINITY
+        while True:
+            entry = self.find(slice_of(key), key_hash, below)
+            if entry == NULL or entry.kind == DELETE or newest_seq(entry) < floor:
+                break
+            if entry.kind == TOO_OLD:
+                raise too_old(entry, seq)
+            pieces.append(to_bytes(content_of(entry)))
+            if entry.kind != APPEND:
+                expires = time_of(entry) if entry.kind == EXPIRING else INFINITY
+                break
+            times.append(time_of(entry))
+            below = entry.seq - 1
+        if expires < INFINITY:
+            late = len(times) - 1  # the first append after the expiry starts a new value
+            while late >= 0 and times[late] < expires:
+                late -= 1
+            if late >= 0:
+                del pieces[late + 1 :]
+            elif self.has_expired(expires, time):
+                return None
+        pieces.reverse()
+        return b"".join(pieces)
+
+    def has_expired(self, expires: double, time: double) -> bint:
+        return expires <= (self.clock.now() if isnan(time) else time)
+
+    def expiry(self, key: bytes, seq: uint64_t) -> float | None:
+        """When the value that `key` has at `seq` expires, if ever."""
+        floor = self.ranges.hidden_below(slice_of(key), seq)
+        key_hash = hash_key(slice_of(key))
+        appended: double = -INFINITY
+        entry = self.find(slice_of(key), key_hash, seq)
+        while entry != NULL and entry.kind == APPEND and entry.seq >= floor:
+            appended = max(appended, time_of(entry))
+            entry = self.find(slice_of(key), key_hash, entry.seq - 1)
+        if entry == NULL or entry.seq < floor or entry.kind != EXPIRING:
+            return None
+        return time_of(entry) if appended < time_of(entry) else None
+
+    def versions(self, key: bytes, seq: uint64_t) -> list[tuple[int, str, bytes | None]]:
+        """What is stored for `key` at or below `seq`, with the range deletes that hide it."""
+        found: list[tuple[int, str, bytes | None]] = []
+        key_hash = hash_key(slice_of(key))
+        while True:
+            entry = self.find(slice_of(key), key_hash, seq)
+            if entry == NULL:
+                return found
+            kind: cython.int = entry.kind
+            written: uint64_t = entry.seq
+            value = None if kind == DELETE else to_bytes(content_of(entry))
+            if kind != TOO_OLD:
+                first_hider: uint64_t = 0
+                hider = self.ranges.hidden_below(slice_of(key), seq)
+                while hider > written:
+                    first_hider = hider
+                    hider = self.ranges.hidden_below(slice_of(key), hider - 1)
+                if first_hider:
+                    found.append((first_hider, "delete", None))
+                name = "delete" if kind == DELETE else "append" if kind == APPEND else "put"
+                found.append((written, name, value))
+            seq = written - 1

@@ -1,0 +1,198 @@
+"""Carries out flushes and merges: one of each at a time, beside readers and writers."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from itertools import accumulate, chain
+
+from compaction.garbage import enqueue
+from compaction.horizon import Horizon
+from compaction.picker import BOTTOM, Job
+from compaction.surroundings import Surroundings
+from compaction.tables import TableInfo, Tables, Tree, Written, data_bytes, span
+from lsm.base.locks import Lock, Rank
+from lsm.disk.run_writer import RunWriter, open_streams
+from lsm.memtable.arena import Memtable
+from lsm.memtable.streams import SortedStream
+from lsm.state.loaded import Store, closed
+from lsm.upkeep.installer import Installer, range_deletes
+from lsm.upkeep.reaper import Reaper
+from lsm.upkeep.space import warn_of_forgotten_snapshots
+
+EVERYTHING = (b"", b"\xff" * 6)
+# A larger flush stays raw: it will soon be merged, and writers may be waiting for it.
+COMPRESSED_FLUSH = 4 << 20
+
+
+@dataclass
+class Counters:
+    flushes: int = 0
+    compactions: int = 0
+    bytes_read: int = 0
+    bytes_written: int = 0
+    bytes_ingested: int = 0
+    bytes_pruned: int = 0  # that flushes left out
+    stalls: int = 0
+    stall_seconds: float = 0.0
+
+
+def bounds(tables: Iterable[TableInfo]) -> list[tuple[bytes, bytes]]:
+    return [(table.smallest, table.largest) for table in tables]
+
+
+class Compactor:
+    def __init__(self, store: Store, installer: Installer, reaper: Reaper) -> None:
+        self._store = store
+        self._installer = installer
+        self._reaper = reaper
+        self.flush_lock = Lock(Rank.FLUSH)
+        self.merge_lock = Lock(Rank.MERGE)
+        self.merges_stopped = False
+        self.counters = Counters()
+
+    def flush_one(self, still_wanted: Callable[[], bool] = lambda: True) -> bool:
+        """Write the oldest frozen memtable as a run of level 0. False if there is none."""
+        with self.flush_lock.hold():
+            memtable = self._store.core.oldest_frozen()
+            if memtable is None or not still_wanted():
+                return False
+            self._flush(memtable)
+            del memtable
+            self.counters.flushes += 1
+            warn_of_forgotten_snapshots(self._store)
+        self._reaper.sweep()
+        return True
+
+    def _flush(self, memtable: Memtable) -> None:
+        store, last_seq = self._store, memtable.last_seq
+        store.retention.note_later_time()
+        horizon = store.retention.horizon(through=last_seq)
+        view = store.core.view
+        newer = view.memtables[: view.memtables.index(memtable)]
+        around = Surroundings(
+            range_deletes(view, view.manifest.flushed_seq, last_seq),
+            bounds(view.manifest.tree.tables),
+            [EVERYTHING] if any(each.has_appends for each in newer) else [],
+        )
+        older = view.manifest.tree.runs
+        with self.writer(compress=memtable.data_bytes < COMPRESSED_FLUSH) as writer:
+            streams = [SortedStream(memtable)]
+            written = writer.write_run(list(streams), horizon, around, last_seq, self._cuts(older))
+            run = self.enqueue(written, older, last_seq)
+            self._installer.install(lambda tree: tree.with_fresh_run(run), flushed=memtable)
+        self.counters.bytes_pruned += max(0, memtable.data_bytes - data_bytes(run))
+
+    def horizon(self) -> Horizon:
+        """For tables, which must not depend on a commit that the log could still lose."""
+        return self._store.retention.horizon(through=self._store.manifest.flushed_seq)
+
+    def outlook(self) -> tuple[Tree, Horizon, bool]:
+        """The tables, who may read them, and whether a memtable has appends, for one decision.
+
+        The horizon is taken first: an append that the view lacks was then written after its clock.
+        """
+        horizon = self.horizon()
+        view = self._store.core.view
+        return view.manifest.tree, horizon, any(each.has_appends for each in view.memtables)
+
+    def run(
+        self, job: Job, *, threads: int = 0, on_read: Callable[[int], object] | None = None
+    ) -> int:
+        """Returns the bytes freed. The caller picks the job, and runs it, under `merge_lock`."""
+        self._check_merging()
+        numbers = {table.number for table in job.tables}
+        made: list[TableInfo] = []
+
+        def edit(tree: Tree) -> Tree:
+            # A flush may have charged the inputs with range deletes since they were picked.
+            inputs = [table for table in tree.tables if table.number in numbers]
+            return tree.replacing(inputs, inputs if job.action == "move" else made, job.target)
+
+        with self.writer(threads=threads, check=self._check_merging) as writer:
+            if job.action == "merge":
+                made += self._merge(job, writer, on_read)
+            self._installer.install(edit)
+        self.counters.compactions += 1
+        self._reaper.sweep()
+        if job.action == "move":
+            return 0
+        return sum(table.size for table in job.tables) - sum(table.size for table in made)
+
+    def _merge(
+        self, job: Job, writer: RunWriter, on_read: Callable[[int], object] | None
+    ) -> list[TableInfo]:
+        store = self._store
+        horizon = self.horizon()
+        view = store.core.view  # after the horizon: a delta that it lacks was written later
+        tree, flushed_seq = view.manifest.tree, view.manifest.flushed_seq
+        smallest, largest = span(job.tables)
+        inputs = {table.number for table in job.tables}
+        newer = (t for t in chain(*tree.runs[: job.target]) if t.number not in inputs)
+        newer_deltas = bounds(table for table in newer if table.has_appends)
+        if any(memtable.has_appends for memtable in view.memtables):
+            newer_deltas = [EVERYTHING]
+        older = tree.below(job.target)
+        around = Surroundings(
+            (r for r in view.manifest.range_deletes if r.start <= largest and smallest < r.stop),
+            bounds(chain(*older)),
+            newer_deltas,
+        )
+        del view  # or it would keep memtables alive for the length of the merge
+
+        def count(size: int) -> None:
+            self._check_merging()
+            self.counters.bytes_read += size
+            if on_read is not None:
+                on_read(size)
+
+        streams = open_streams([list(map(store.tables.get, run)) for run in job.inputs], count)
+        in_place = len(job.inputs) == 1  # cutting would undo a merge of undersized tables
+        cuts = [] if in_place else self._cuts(older)
+        last_seq = max(table.max_seq for table in job.tables)
+        written = writer.write_run(streams, horizon, around, last_seq, cuts)
+        return self.enqueue(written, older, flushed_seq)
+
+    def enqueue(
+        self, written: list[Written], older: tuple[Tables, ...], ranges_seen: int
+    ) -> list[TableInfo]:
+        may_contain = self._store.tables.may_contain
+        return [enqueue(each, older, may_contain, ranges_seen) for each in written]
+
+    def writer(
+        self,
+        *,
+        compress: bool = True,
+        threads: int = 0,
+        check: Callable[[], None] | None = None,
+    ) -> RunWriter:
+        """A writer whose files are deleted if the block fails before a manifest lists them."""
+        store = self._store
+
+        def count(size: int) -> None:
+            self.counters.bytes_written += size
+            (check or store.directory.check_open)()
+
+        return RunWriter(
+            store.directory,
+            self._installer.next_number,
+            table_size=store.options.table_size,
+            compress=compress and store.options.shape.compress,
+            threads=threads,
+            on_write=count,
+            on_failure=self._reaper.discard,
+        )
+
+    def _cuts(self, older: tuple[Tables, ...]) -> list[bytes]:
+        """Edges of the bottom level's tables, about two full tables apart."""
+        bottom = older[BOTTOM] if older else ()
+        stride = 2 * self._store.options.table_size
+        ends = accumulate(table.data_bytes for table in bottom)
+        firsts = {
+            (end - 1) // stride: t.largest + b"\0" for end, t in zip(ends, bottom, strict=True)
+        }
+        return list(firsts.values())[:-1]
+
+    def _check_merging(self) -> None:
+        if self.merges_stopped:
+            raise closed()

@@ -1,0 +1,128 @@
+"""Makes changes durable in a new manifest, and only then shows them to readers.
+
+A manifest describes the store as of its last flushed commit, and never gets ahead of the log:
+what it says of later commits (the watermark, noted times, named snapshots) stops at one that is
+known to be synced. So a flush or a merge never has to wait for the log.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from compaction.garbage import charge, still_needed
+from compaction.horizon import RangeDelete
+from compaction.tables import Tree
+from lsm.base.locks import Lock, Rank
+from lsm.disk.manifest import Manifest, write_manifest
+from lsm.memtable.arena import Memtable
+from lsm.state.loaded import Store
+from lsm.state.retention import saved_snapshots
+from lsm.state.view import View
+from lsm.upkeep.reaper import Reaper
+from sstable.run import Run
+
+
+def range_deletes(view: View, after: int, through: int) -> tuple[RangeDelete, ...]:
+    tombstones = view.ranges.tombstones[:]
+    return tuple(
+        RangeDelete(t.start, t.stop, t.seq) for t in tombstones if after < t.seq <= through
+    )
+
+
+class Installer:
+    def __init__(self, store: Store, reaper: Reaper, next_file: int) -> None:
+        self._store = store
+        self._reaper = reaper
+        self._numbers = iter(range(next_file, 1 << 62))
+        self.lock = Lock(Rank.INSTALL)
+        # The disk may have a manifest that memory does not: an install failed, or was interrupted,
+        # near its end. The next install takes it back.
+        self.in_doubt = False
+        self._ingest_in_doubt = False  # then that manifest has taken the next commit's number
+
+    def next_number(self) -> int:
+        return next(self._numbers)
+
+    def install(
+        self,
+        edit: Callable[[Tree], Tree] | None = None,
+        *,
+        flushed: Memtable | None = None,
+        ingested: Run | None = None,
+    ) -> None:
+        """Apply `edit` to the tree, and save the rest of the store's state as it is."""
+        with self.lock.hold():
+            self._install(
+                self._next_manifest(edit, flushed, ingested is not None), flushed, ingested
+            )
+
+    def amend(self, publish: Callable[[], None], **changes: Any) -> None:
+        """Change fields of the manifest, and then have `publish` change them in memory.
+
+        The caller holds `lock`, from before it looked at those fields.
+        """
+        self._install(replace(self._next_manifest(None, None, False), **changes), publish=publish)
+
+    def settle(self) -> None:
+        """Take back an ingest that a failed install may have left on disk. Needs the gate."""
+        if self._ingest_in_doubt:
+            self.install()
+
+    def _install(
+        self,
+        manifest: Manifest,
+        flushed: Memtable | None = None,
+        ingested: Run | None = None,
+        publish: Callable[[], None] = lambda: None,
+    ) -> None:
+        core = self._store.core
+        number = self.next_number()
+        manifest = replace(manifest, next_file=number + 1)
+        runs = self._store.tables.runs(manifest.tree)
+        retired = {r.seq for r in range_deletes(core.view, 0, manifest.flushed_seq)}
+        retired -= {r.seq for r in manifest.range_deletes}
+
+        def before_rename() -> None:
+            self.in_doubt = True
+            self._ingest_in_doubt |= ingested is not None
+            self._reaper.expect(number, manifest)
+
+        write_manifest(self._store.directory, number, manifest, before_rename)
+        core.install(manifest, runs, flushed, retired, ingested)
+        publish()
+        self.in_doubt = self._ingest_in_doubt = False
+        self._reaper.confirm(number, manifest)
+        core.log.retire(manifest.first_log)
+
+    def _next_manifest(
+        self, edit: Callable[[Tree], Tree] | None, flushed: Memtable | None, ingest: bool
+    ) -> Manifest:
+        store, core, retention = self._store, self._store.core, self._store.retention
+        old = store.manifest
+        flushed_seq = core.seq + 1 if ingest else old.flushed_seq
+        if flushed is not None:
+            flushed_seq = max(flushed_seq, flushed.last_seq)
+        synced_seq = max(flushed_seq, core.synced_seq)
+        watermark = min(retention.watermark(), synced_seq)
+        ranges = old.range_deletes + range_deletes(core.view, old.flushed_seq, flushed_seq)
+        tree = edit(old.tree) if edit else old.tree
+        if ranges:
+            tree = tree.mapped(lambda table: charge(table, ranges, store.tables.share_between))
+        if any(partition.dropped for partition in store.catalog.all()):
+            store.catalog.forget_dropped(min(old.flushed_seq, watermark, *core.pins.seqs()[:1]))
+        return replace(
+            old,
+            first_log=flushed.next_log if flushed is not None else old.first_log,
+            flushed_seq=flushed_seq,
+            synced_seq=synced_seq,
+            watermark=watermark,
+            watermark_time=core.pins.watermark_time,
+            settings=retention.settings,
+            tree=tree,
+            range_deletes=still_needed(ranges, tree, watermark),
+            snapshots=saved_snapshots(retention.named),
+            keyspaces=store.catalog.saved(flushed_seq),
+            epochs=retention.timeline.between(watermark, synced_seq),
+        )

@@ -1,0 +1,180 @@
+"""Deletes files once nothing can need them: not the manifest, a scan, or another process."""
+
+from __future__ import annotations
+
+import os
+import weakref
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+
+from lsm.base.locks import Lock, Rank, when_unlocked
+from lsm.base.logs import warn
+from lsm.base.process import Descriptor
+from lsm.disk.directory import Directory
+from lsm.disk.manifest import Manifest, read_manifest
+from lsm.disk.table_set import TableSet
+from lsm.errors import ClosedError, Error, ReentrantCallError
+
+
+def held_bytes(directory: Directory, current: Manifest) -> int:
+    """The size of the tables that are kept only for readers in other processes."""
+    sizes = {}
+    for number in directory.listing().numbers["held"]:
+        with suppress(FileNotFoundError, Error):
+            manifest = read_manifest(directory, directory.name(number, "held"))
+            sizes.update({table.number: table.size for table in manifest.tree.tables})
+    for table in current.tree.tables:
+        sizes.pop(table.number, None)
+    return sum(sizes.values())
+
+
+def _numbers(manifest: Manifest) -> frozenset[int]:
+    return frozenset(table.number for table in manifest.tree.tables)
+
+
+class Reaper:
+    """A failure here loses nothing, so it is logged, and tried again at the next sweep."""
+
+    def __init__(self, directory: Directory, tables: TableSet, number: int, manifest: Manifest):
+        self._directory = directory
+        self._tables = tables
+        self._lock = Lock(Rank.SWEEP)
+        # The newest manifest that is known to be durable, and its first log segment.
+        self._current = number, manifest.first_log
+        self._manifests = {number: _numbers(manifest)}  # each that may be on disk, and its tables
+        self._held: set[int] = set()
+        self._unlisted: set[int] = set()  # tables that may be in no manifest
+        self._watched: dict[int, object] = {}
+        self._oldest_log = manifest.first_log
+        self._failing = False
+        self.on_release: Callable[[], None] = self.sweep
+
+    def expect(self, number: int, manifest: Manifest) -> None:
+        """A manifest is about to appear. Its tables are safe until a later one is confirmed."""
+        self._manifests[number] = _numbers(manifest)
+
+    def confirm(self, number: int, manifest: Manifest) -> None:
+        self._current = number, manifest.first_log
+
+    def discard(self, tables: Iterable[int]) -> None:
+        """These were written for a manifest that may never list them."""
+        self._unlisted.update(tables)
+        self.sweep()
+
+    def forget_readers(self) -> None:
+        """The store is closing, so its scans will read no more."""
+        self._tables.close()
+        self._tables.in_use.clear()
+
+    def clear_leftovers(self) -> None:
+        """Delete what a crash has left. Nothing else may be writing to the directory."""
+        directory = self._directory
+        listing = directory.listing()
+        current, first_log = self._current
+        old = {
+            n: kind for kind in ("manifest", "held") for n in listing.numbers[kind] if n < current
+        }
+        if "manifest" in old.values():
+            directory.sync_directory()  # the last writer may have died before it did
+        for number, kind in old.items():
+            self._manifests[number] = frozenset()
+            if kind == "held":
+                self._held.add(number)
+            with suppress(Error, PermissionError):
+                self._manifests[number] = _numbers(
+                    read_manifest(directory, directory.name(number, kind))
+                )
+        self._unlisted.update(listing.numbers["table"])
+        self._oldest_log = first_log
+        with suppress(OSError):
+            for number in listing.numbers["log"]:
+                if number < first_log:
+                    directory.remove(directory.name(number, "log"))
+            for number in listing.numbers["tmp"]:
+                directory.remove(directory.name(number, "tmp"))
+        for number in listing.numbers["staging"]:
+            directory.remove_folder(directory.name(number, "staging"))
+        self.sweep()
+
+    def sweep(self) -> None:
+        """Called when a table is dropped, so from anywhere: from within itself too."""
+        try:
+            with self._lock.hold():
+                self._directory.check_owned()
+                failures = self._sweep()
+        except ReentrantCallError:
+            when_unlocked(self.sweep)
+        except (ClosedError, OSError):  # the files are no longer ours
+            pass
+        else:
+            if failures and not self._failing:
+                warn(self._directory.path, f"could not delete a file: {failures[0]}")
+            self._failing = bool(failures)
+
+    def _sweep(self) -> list[str]:
+        """One file that cannot be deleted must not keep the others."""
+        failures: list[str] = []
+
+        def attempt(remove: Callable[[int], object], number: int) -> None:
+            try:
+                remove(number)
+            except OSError as error:
+                failures.append(str(error))
+
+        current, first_log = self._current
+        for number in sorted(self._manifests.copy()):
+            if number < current:
+                attempt(self._retire_manifest, number)
+        attempt(self._remove_logs, first_log)
+        candidates = self._unlisted.copy()
+        listed = candidates & frozenset().union(*self._manifests.copy().values())
+        self._unlisted -= listed
+        for number in candidates - listed:
+            attempt(self._remove_table, number)
+        return failures
+
+    def _retire_manifest(self, number: int) -> None:
+        if self._remove_manifest(number):
+            self._unlisted |= self._manifests[number]
+            del self._manifests[number]
+
+    def _remove_logs(self, below: int) -> None:
+        for number in range(self._oldest_log, below):
+            self._directory.remove(self._directory.name(number, "log"))
+            self._oldest_log = number + 1
+
+    def _remove_table(self, number: int) -> None:
+        if not self._is_read(number):
+            self._directory.remove(self._directory.name(number, "table"))
+            self._unlisted.discard(number)
+            self._watched.pop(number, None)
+
+    def _is_read(self, number: int) -> bool:
+        table = self._tables.in_use.get(number)
+        if table is not None and number not in self._watched:
+            self._watched[number] = weakref.ref(table, lambda _: self.on_release())
+        return table is not None
+
+    def _remove_manifest(self, number: int) -> bool:
+        directory = self._directory
+        held = directory.name(number, "held")
+        for path in (directory.name(number, "manifest"), held)[number in self._held :]:
+            with suppress(FileNotFoundError), self._open_to_lock(path) as fd:
+                if directory.system.try_lock(fd, exclusive=True):
+                    directory.remove(path)
+                    break
+                if path != held:
+                    # Under its old name it would stand in, unnoticed, for a lost newer one.
+                    directory.rename(path, held)
+                self._held.add(number)
+                return False
+        self._held.discard(number)
+        return True
+
+    def _open_to_lock(self, path: str) -> Descriptor:
+        """Only NFS needs write access for an exclusive lock, and another user may own the file."""
+        system = self._directory.system
+        try:
+            return Descriptor(system.open(path, os.O_RDWR), private=True)
+        except PermissionError:
+            return Descriptor(system.open(path), private=True)

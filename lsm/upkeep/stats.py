@@ -1,0 +1,99 @@
+"""Figures that cost no more than a look at the directory."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from compaction.garbage import queue_length
+from compaction.tables import LEVELS, Tables, data_bytes
+from lsm.state.loaded import Store
+from lsm.upkeep.compactor import Counters
+from lsm.upkeep.reaper import held_bytes
+
+
+@dataclass(frozen=True)
+class Level:
+    level: int
+    runs: int
+    tables: int
+    entries: int
+    data_bytes: int  # before compression
+    disk_bytes: int
+
+
+@dataclass(frozen=True)
+class Stats:
+    """Counts of events run from when this handle was opened."""
+
+    seq: int
+    watermark: int
+    gc: str
+    keep_history: float
+    max_versions: int | None
+    snapshots: int
+    levels: list[Level]
+    disk_bytes: int  # of every file in the directory
+    log_bytes: int
+    held_bytes: int  # of replaced tables that readers in other processes still hold
+    memtable_bytes: int
+    range_deletes: int
+    gc_queue_length: int  # tables with something to shed, now or when its readers go
+    cache_bytes: int
+    cache_hits: int
+    cache_misses: int
+    write_amplification: float  # bytes written to the log and to tables, over bytes committed
+    table_bytes_read: int  # by merges
+    table_bytes_written: int
+    keys_ingested: int  # distinct within each ingest
+    flushes: int
+    compactions: int
+    syncs: int
+    stalls: int
+    stall_seconds: float
+
+
+def _level(number: int, runs: tuple[Tables, ...]) -> Level:
+    tables = [table for run in runs for table in run]
+    return Level(
+        level=number,
+        runs=sum(map(bool, runs)),
+        tables=len(tables),
+        entries=sum(table.entries for table in tables),
+        data_bytes=data_bytes(tables),
+        disk_bytes=sum(table.size for table in tables),
+    )
+
+
+def gather(store: Store, counters: Counters) -> Stats:
+    core, cache = store.core, store.tables.cache
+    view, seq = core.capture(False)
+    tree = view.manifest.tree
+    levels = [tree.fresh, *((run,) for run in tree.runs[-LEVELS:])]
+    on_disk = store.directory.disk_bytes()
+    committed = core.bytes_committed + counters.bytes_ingested
+    written = core.bytes_committed + counters.bytes_written
+    return Stats(
+        seq=seq,
+        watermark=store.retention.watermark(),
+        **vars(store.retention.settings),
+        snapshots=len(core.pins.seqs()),
+        levels=[_level(number, runs) for number, runs in enumerate(levels)],
+        disk_bytes=sum(on_disk.values()),
+        log_bytes=on_disk["log"],
+        held_bytes=held_bytes(store.directory, view.manifest) if on_disk["held"] else 0,
+        memtable_bytes=sum(memtable.size for memtable in view.memtables),
+        range_deletes=len(view.ranges.tombstones),
+        gc_queue_length=queue_length(tree),
+        cache_bytes=cache.size,
+        cache_hits=cache.hits,
+        cache_misses=cache.misses,
+        write_amplification=written / committed if committed else 0.0,
+        table_bytes_read=counters.bytes_read,
+        table_bytes_written=counters.bytes_written,
+        keys_ingested=core.keys_ingested,
+        flushes=counters.flushes,
+        compactions=counters.compactions,
+        syncs=core.log.syncs if core.log else 0,
+        stalls=counters.stalls,
+        stall_seconds=counters.stall_seconds,
+    )
