@@ -107,9 +107,9 @@ def load(
 
     with ExitStack() as stack:
         db = path if isinstance(path, DB) else stack.enter_context(open(path))
-        engine = db._engine
+        writer = db._writer
         lens = (db if keyspace is None else db.keyspace(keyspace, keys=keys, values=values))._lens
-        stage = stack.enter_context(staging(engine, lens))
+        stage = stack.enter_context(staging(writer, lens))
         done = compute(_sorts(bag, stage.sort))
         for outcome in done:
             if isinstance(outcome, _Failure):
@@ -121,7 +121,7 @@ def load(
             _task("lsm-merge", stage.merge, [run.clipped(*each) for run, _ in done], *each)()
             for each in split(marks, lens.partition.prefix, lens.partition.end, count)
         )
-        return adopt_staged(engine, lens.partition, merged)
+        return adopt_staged(writer, lens.partition, merged)
 
 
 def _sorts(bag: Any, sort: Callable[..., Any]) -> list[Any]:
@@ -231,5 +231,5 @@ def _read(
         lens = Lens(lens.partition, encoded_bounds, lens.value_codec)
         skip = len(lens.partition.prefix)
         stop = None if high == lens.partition.end else high[skip:]
-        encoded: Reads[Any, Any, bytes] = Reads(view._session, lens, view)
+        encoded: Reads[Any, Any, bytes] = Reads(view._access, lens, view)
         return list(encoded.scan(low[skip:], stop))

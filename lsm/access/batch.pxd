@@ -1,11 +1,11 @@
 cimport cython
 
 from lsm.state.partition cimport Partition
-from lsm.access.direct cimport Session
+from lsm.access.direct cimport Access
 from sstable.memory cimport Buffer
 
 @cython.final
-cdef class Batching(Session):
+cdef class BatchAccess(Access):
     cdef Buffer record
     cdef size_t count, size
     cdef bint sync, needs_folding

@@ -19,14 +19,14 @@ from cython.cimports.sstable.entry import APPEND
 from lsm.errors import ClosedError
 
 if TYPE_CHECKING:
-    from lsm.access.direct import Session
+    from lsm.access.direct import Access
     from lsm.access.write_set import WriteSet, check_size
     from lsm.state.partition import Partition
-    from lsm.state.tip import Core
+    from lsm.state.tip import Tip
     from sstable.memory import Buffer
 else:
     from cython.cimports.lsm.access.write_set import WriteSet, check_size
-    from cython.cimports.lsm.state.tip import Core
+    from cython.cimports.lsm.state.tip import Tip
 
 
 def refuse_sync(sync: Any) -> cython.int:
@@ -35,11 +35,11 @@ def refuse_sync(sync: Any) -> cython.int:
     return 0
 
 
-class Batching(Session):
-    def __init__(self, core: Core, sync: Any) -> None:
-        core.check_writable()
-        self.core = core
-        self.sync = core.wants_sync(sync)
+class BatchAccess(Access):
+    def __init__(self, tip: Tip, sync: Any) -> None:
+        tip.check_writable()
+        self.tip = tip
+        self.sync = tip.wants_sync(sync)
         self.record = Buffer()
         self.record.extend(RECORD_HEAD)
         self.count: size_t = 0
@@ -50,10 +50,10 @@ class Batching(Session):
         self.finished = False
 
     def check_open(self) -> cython.int:
-        core = self.core
+        tip = self.tip
         if self.finished:
             raise ClosedError("the batch is finished: start another")
-        core.open_view()
+        tip.open_view()
         return 0
 
     def write(self, partition: Partition, write: pointer[Write], sync: Any) -> Any:
@@ -74,37 +74,37 @@ class Batching(Session):
 
     def commit(self) -> int:
         """A commit that is refused leaves the batch as it was, to be tried again."""
-        core = self.core
+        tip = self.tip
         self.check_open()
         self.finished = True
         record: Buffer = self.record
         count: size_t = self.count
         appends: bint = False
         try:
-            core.check_writable()
+            tip.check_writable()
             if self.needs_folding:
                 net: WriteSet = WriteSet()
                 first = cast(pointer[Op], record.data + RECORD_HEAD)
                 end = cast(pointer[Op], record.data + record.size)
-                net.add_ops(first, end, core.clock.now())
+                net.add_ops(first, end, tip.clock.now())
                 record, count, appends = net.record(), net.count(), net.has_appends
-            seq = core.seq
+            seq = tip.seq
             if count:
                 partitions = list(self.partitions)
-                core.prepare(appends)
+                tip.prepare(appends)
                 seq = 0
                 while not seq:
-                    core.admit(record.size - RECORD_HEAD, count)
-                    checked = core.seq
+                    tip.admit(record.size - RECORD_HEAD, count)
+                    checked = tip.seq
                     for partition in partitions:
                         cast(Partition, partition).check_live()
-                    seq = core.commit(record, count, self.sync, appends, checked)
+                    seq = tip.commit(record, count, self.sync, appends, checked)
         except BaseException:
             self.finished = False
             raise
         self.discard()
         if self.sync:
-            core.sync()
+            tip.sync()
         return seq
 
     def discard(self) -> None:

@@ -1,25 +1,25 @@
 cimport cython
 
-from lsm.state.tip cimport Core
+from lsm.state.tip cimport Tip
 from lsm.memtable.ops cimport Write
 from lsm.state.partition cimport Lens, Partition
 from lsm.state.pins cimport Pin
 from lsm.state.scan cimport Shape
 from sstable.entry cimport Slice
 
-cdef class Session:
-    cdef readonly Core core
+cdef class Access:
+    cdef readonly Tip tip
     cdef object read(self, Partition partition, Slice key)
     cdef object scan(self, Lens lens, bytes start, bytes stop, bint reverse, Shape shape, object owner)
-    cdef Session frozen(self, Partition partition)
+    cdef Access frozen(self, Partition partition)
     cdef object write(self, Partition partition, Write* write, object sync)
 
 @cython.final
-cdef class Present(Session):
+cdef class PresentAccess(Access):
     pass
 
 @cython.final
-cdef class Frozen(Session):
+cdef class PastAccess(Access):
     cdef readonly Pin pin
     cpdef int check_open(self) except -1
 

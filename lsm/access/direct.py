@@ -1,6 +1,6 @@
 """Where a handle's reads and writes go: to the present, or to a snapshot.
 
-Batches and transactions are sessions too. A session deals in stored keys and plain bytes.
+Batches and transactions are accesses too. An access deals in stored keys and plain bytes.
 """
 
 from __future__ import annotations
@@ -20,15 +20,15 @@ if TYPE_CHECKING:
     from lsm.state.partition import Lens, Partition
     from lsm.state.pins import Pin, new_pin
     from lsm.state.scan import open_scan
-    from lsm.state.tip import Core
+    from lsm.state.tip import Tip
 else:
     from cython.cimports.lsm.state.pins import new_pin
     from cython.cimports.lsm.state.scan import open_scan
 
 
-class Session:
-    def __init__(self, core: Core) -> None:
-        self.core = core
+class Access:
+    def __init__(self, tip: Tip) -> None:
+        self.tip = tip
 
     def read(self, partition: Partition, key: Slice) -> Any:
         """The value, or None."""
@@ -39,8 +39,8 @@ class Session:
     ) -> Any:
         raise NotImplementedError
 
-    def frozen(self, partition: Partition) -> Session:
-        """A session in which several reads see one state."""
+    def frozen(self, partition: Partition) -> Access:
+        """An access in which several reads see one state."""
         raise NotImplementedError
 
     def write(self, partition: Partition, write: pointer[Write], sync: Any) -> Any:
@@ -48,47 +48,47 @@ class Session:
         raise NotImplementedError
 
 
-class Present(Session):
+class PresentAccess(Access):
     def follow(self, follower: Any, store: Any) -> None:
         """Move a read-only handle on to a newer `store`, in one step."""
         earlier = follower.store  # freed after it
-        store.catalog.succeed(follower.store.catalog, store.core.seq)
-        follower.store, self.core = store, store.core
+        store.catalog.succeed(follower.store.catalog, store.tip.seq)
+        follower.store, self.tip = store, store.tip
         del earlier
 
     def read(self, partition: Partition, key: Slice) -> Any:
         if partition.dropped:
             partition.check_live()
-        core = self.core
-        view = core.open_view()
-        seq = core.seq
+        tip = self.tip
+        view = tip.open_view()
+        seq = tip.seq
         value = view.read(key, seq, NAN)
-        if value is None and core.seq != seq:
+        if value is None and tip.seq != seq:
             # The clock was read late: the value may have been renewed before it expired.
-            pin = core.pin_present()
-            return core.open_view().read(key, pin.seq, pin.time)
+            pin = tip.pin_present()
+            return tip.open_view().read(key, pin.seq, pin.time)
         return value
 
     def scan(
         self, lens: Lens, start: bytes, stop: bytes, reverse: bint, shape: Shape, owner: object
     ) -> Any:
         lens.partition.check_live()
-        core = self.core
-        return open_scan(core, core.pin_present(), lens, start, stop, reverse, shape, owner)
+        tip = self.tip
+        return open_scan(tip, tip.pin_present(), lens, start, stop, reverse, shape, owner)
 
-    def frozen(self, partition: Partition) -> Session:
+    def frozen(self, partition: Partition) -> Access:
         partition.check_live()
-        core = self.core
-        return Frozen(core, core.pin_present())
+        tip = self.tip
+        return PastAccess(tip, tip.pin_present())
 
     def write(self, partition: Partition, write: pointer[Write], sync: Any) -> Any:
-        core = self.core  # held, since `follow` may replace it meanwhile
-        to_sync = core.sync_default if sync is None else core.wants_sync(sync)
+        tip = self.tip  # held, since `follow` may replace it meanwhile
+        to_sync = tip.sync_default if sync is None else tip.wants_sync(sync)
         if write.kind == 0:
             partition.check_live()
-            core.check_writable()
-            return core.seq
-        return core.commit_one(partition, write, to_sync)
+            tip.check_writable()
+            return tip.seq
+        return tip.commit_one(partition, write, to_sync)
 
 
 def twin_of(pin: Pin) -> Pin:
@@ -100,36 +100,36 @@ def twin_of(pin: Pin) -> Pin:
     return twin
 
 
-class Frozen(Session):
+class PastAccess(Access):
     """Reads the store's latest tables at its own sequence number, so it holds no files."""
 
-    def __init__(self, core: Core, pin: Pin) -> None:
-        self.core = core
+    def __init__(self, tip: Tip, pin: Pin) -> None:
+        self.tip = tip
         self.pin = pin
 
     def close(self) -> None:
         self.pin = cast(Pin, None)
 
     def check_open(self) -> cython.int:
-        core = self.core
-        core.open_view()
+        tip = self.tip
+        tip.open_view()
         if self.pin is None:
             raise ClosedError("the snapshot is closed")
         return 0
 
     def read(self, partition: Partition, key: Slice) -> Any:
-        core = self.core
+        tip = self.tip
         self.check_open()
         pin = self.pin  # held, since another thread may close the snapshot meanwhile
-        return core.open_view().read(key, pin.seq, pin.time)
+        return tip.open_view().read(key, pin.seq, pin.time)
 
     def scan(
         self, lens: Lens, start: bytes, stop: bytes, reverse: bint, shape: Shape, owner: object
     ) -> Any:
         self.check_open()
         pin = self.pin
-        return open_scan(self.core, twin_of(pin), lens, start, stop, reverse, shape, owner)
+        return open_scan(self.tip, twin_of(pin), lens, start, stop, reverse, shape, owner)
 
-    def frozen(self, partition: Partition) -> Session:
+    def frozen(self, partition: Partition) -> Access:
         self.check_open()
         return self

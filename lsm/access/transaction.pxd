@@ -4,13 +4,13 @@ from libc.stdint cimport uint64_t
 from lsm.state.conflicts cimport Commit, Watch
 from lsm.base.locks cimport Lock
 from lsm.state.pins cimport Pin
-from lsm.access.direct cimport Session
+from lsm.access.direct cimport Access
 from lsm.access.write_set cimport Pending, WriteSet
 from sstable.memory cimport Buffer
 from sstable.run cimport Run
 
 @cython.final
-cdef class Transacting(Session):
+cdef class TransactionAccess(Access):
     cdef Pin pin
     cdef Watch watch
     cdef readonly WriteSet pending

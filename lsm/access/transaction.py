@@ -41,7 +41,7 @@ from lsm.errors import ClosedError, ConflictError
 
 if TYPE_CHECKING:
     from lsm.access.batch import refuse_sync
-    from lsm.access.direct import Session, twin_of
+    from lsm.access.direct import Access, twin_of
     from lsm.access.write_set import Pending, WriteSet
     from lsm.base.locks import Lock
     from lsm.base.process import Uninterrupted
@@ -49,7 +49,7 @@ if TYPE_CHECKING:
     from lsm.state.partition import Lens, Partition
     from lsm.state.pins import Pin
     from lsm.state.scan import open_scan
-    from lsm.state.tip import Core
+    from lsm.state.tip import Tip
     from sstable.cursor import RunCursor
     from sstable.memory import Buffer
     from sstable.run import Run
@@ -60,7 +60,7 @@ else:
     from cython.cimports.lsm.base.process import Uninterrupted
     from cython.cimports.lsm.state.partition import Lens, Partition
     from cython.cimports.lsm.state.scan import open_scan
-    from cython.cimports.lsm.state.tip import Core
+    from cython.cimports.lsm.state.tip import Tip
     from cython.cimports.sstable.cursor import RunCursor
 
 _NO_WRITES = cython.declare(WriteSet, WriteSet())
@@ -74,21 +74,21 @@ def value_after(own: Pending, base: bytes | None, now: double) -> bytes | None:
     return base + value if own.kind == APPEND and base else bytes(value)
 
 
-class Transacting(Session):
-    def __init__(self, core: Core, isolation: Any, sync: Any) -> None:
+class TransactionAccess(Access):
+    def __init__(self, tip: Tip, isolation: Any, sync: Any) -> None:
         if isolation != "serializable" and isolation != "snapshot":
             raise ValueError(f"isolation must be 'serializable' or 'snapshot', not {isolation!r}")
-        core.check_writable()
-        self.core = core
+        tip.check_writable()
+        self.tip = tip
         self.serializable = isolation == "serializable"
-        self.sync = core.wants_sync(sync)
+        self.sync = tip.wants_sync(sync)
         self.lost = False
         self.lock: Lock | None = None  # made when the writes are first kept in order
         self.pending = WriteSet()
         self.reads: set[bytes] = set()
         self.scanned: list[list[bytes]] = []  # each widened by its scan
-        self.watch = Watch(core.recent)  # first, so that no commit falls between the two
-        self.pin = core.pin_present()
+        self.watch = Watch(tip.recent)  # first, so that no commit falls between the two
+        self.pin = tip.pin_present()
 
     @property
     def finished(self) -> bool:
@@ -99,8 +99,8 @@ class Transacting(Session):
         return self.pin.seq
 
     def check_open(self) -> cython.int:
-        core = self.core
-        core.open_view()
+        tip = self.tip
+        tip.open_view()
         if self.pin is None:
             raise ClosedError("the transaction is finished: start another")
         return 0
@@ -120,28 +120,28 @@ class Transacting(Session):
         return self.lock.hold()
 
     def read(self, partition: Partition, key: Slice) -> Any:
-        core = self.core
+        tip = self.tip
         self.take_turn()
         stored = to_bytes(key)
         pending = self.pending
         own: Pending | None = pending.writes.get(stored)
         if own is not None and own.kind != APPEND:
-            return value_after(own, None, core.clock.now() if own.kind == EXPIRING else 0)
+            return value_after(own, None, tip.clock.now() if own.kind == EXPIRING else 0)
         if pending.is_deleted(stored):
             return None
         if self.serializable:
             self.reads.add(stored)
         pin = self.pin
-        base = core.open_view().read(key, pin.seq, pin.time)
+        base = tip.open_view().read(key, pin.seq, pin.time)
         return base if own is None else value_after(own, base, 0)
 
     def scan(
         self, lens: Lens, start: bytes, stop: bytes, reverse: bint, shape: Shape, owner: object
     ) -> Any:
-        core = self.core
+        tip = self.tip
         write: Pending
         own = []
-        now = core.clock.now()
+        now = tip.clock.now()
         with self.exclusively():
             self.check_open()
             pin, pending = self.pin, self.pending
@@ -155,18 +155,18 @@ class Transacting(Session):
             self.scanned.append(reached)
         plain = Lens(lens.partition, None, None)
         base = [
-            open_scan(core, twin_of(pin), plain, low, high, reverse, ITEMS, owner)
+            open_scan(tip, twin_of(pin), plain, low, high, reverse, ITEMS, owner)
             for low, high in deleted.gaps(start, stop)
         ]
         return OverlayScan(self, base, own, lens, (start, stop), reached, reverse, shape)
 
-    def frozen(self, partition: Partition) -> Session:
+    def frozen(self, partition: Partition) -> Access:
         self.check_open()
         return self
 
     def write(self, partition: Partition, write: pointer[Write], sync: Any) -> Any:
-        core = self.core
-        now = core.clock.now() if write.kind == APPEND else 0.0
+        tip = self.tip
+        now = tip.clock.now() if write.kind == APPEND else 0.0
         self.take_turn()
         refuse_sync(sync)
         if partition.dropped <= self.pin.seq:  # a later drop is a conflict
@@ -182,36 +182,36 @@ class Transacting(Session):
         return None
 
     def commit(self) -> int:
-        core = self.core
+        tip = self.tip
         self.take_turn()
         pending, watch, start = self.pending, self.watch, self.pin.seq
         count = pending.count()
-        seq = core.seq
+        seq = tip.seq
         self.pin = cast(Pin, None)
         try:
             if count:
                 record: Buffer = pending.record()
-                core.prepare(pending.has_appends)
+                tip.prepare(pending.has_appends)
                 seq = 0
                 while not seq:
-                    core.admit(record.size - RECORD_HEAD, count)
-                    checked = core.seq
+                    tip.admit(record.size - RECORD_HEAD, count)
+                    checked = tip.seq
                     self.validate(watch, pending, start)
                     seq = self.try_commit(record, count, pending.has_appends, checked)
         finally:
             watch = cast(Watch, None)
             self.release()
         if count and self.sync:
-            core.sync()
+            tip.sync()
         return seq
 
     def try_commit(self, record: Buffer, count: size_t, appends: bint, checked: uint64_t) -> Any:
-        core = self.core
-        core.recent.watchers -= 1  # our own watch has no use for our keys
+        tip = self.tip
+        tip.recent.watchers -= 1  # our own watch has no use for our keys
         try:
-            return core.commit(record, count, self.sync, appends, checked)
+            return tip.commit(record, count, self.sync, appends, checked)
         finally:
-            core.recent.watchers += 1
+            tip.recent.watchers += 1
 
     def discard(self) -> None:
         if self.pin is not None:  # else another thread may be committing, and needs the reads

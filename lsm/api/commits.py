@@ -9,15 +9,15 @@ from contextlib import nullcontext
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from lsm.api.mapping import Bytes, Stages, Transacts
-from lsm.api.with_blocks import Block
+from lsm.api.with_blocks import CommitBlock
 from lsm.base.threads import pause
 from lsm.codecs import Codec
 from lsm.errors import ConflictError
 from lsm.upkeep.admission import Admission
 
 if TYPE_CHECKING:
-    from lsm.access.batch import Batching
-    from lsm.access.transaction import Transacting
+    from lsm.access.batch import BatchAccess
+    from lsm.access.transaction import TransactionAccess
 
 T = TypeVar("T")
 
@@ -25,45 +25,45 @@ FAVOUR_AFTER = 4  # conflicts in a row
 FIRST_BACKOFF = 50e-6
 
 
-class Batch(Block, Stages[Bytes, Bytes]):
+class Batch(CommitBlock, Stages[Bytes, Bytes]):
     """Writes that take effect together, in order."""
 
     __slots__ = ()
 
     if TYPE_CHECKING:
-        _session: Batching
+        _access: BatchAccess
 
     def keyspace(
         self, name: str, *, keys: str | None = None, values: str | Codec | None = None
     ) -> Stages[Any, Any]:
-        self._session.check_open()
+        self._access.check_open()
         lens = self._owner.keyspace(name, keys=keys, values=values)._lens
-        return Stages(self._session, lens, self._owner)
+        return Stages(self._access, lens, self._owner)
 
 
-class Transaction(Block, Transacts[bytes, bytes, Bytes, Bytes]):
+class Transaction(CommitBlock, Transacts[bytes, bytes, Bytes, Bytes]):
     """Reads one state and its own writes. A `commit` that loses raises ConflictError."""
 
     __slots__ = ("__weakref__",)
 
     if TYPE_CHECKING:
-        _session: Transacting
+        _access: TransactionAccess
 
     def keyspace(
         self, name: str, *, keys: str | None = None, values: str | Codec | None = None
     ) -> Transacts[Any, Any, Any, Any]:
-        seq = self._session.start_seq()
+        seq = self._access.start_seq()
         catalog = self._owner._store.catalog
         # One that was dropped after we began is still ours to read; writing to it conflicts.
         if partition := catalog.find(name, seq):
             lens = catalog.lens(partition, keys, values)
         else:
             lens = self._owner.keyspace(name, keys=keys, values=values)._lens
-        return Transacts(self._session, lens, self._owner)
+        return Transacts(self._access, lens, self._owner)
 
     def rollback(self) -> None:
         """Drop the writes. It does nothing to a finished transaction."""
-        self._session.discard()
+        self._access.discard()
 
 
 def retry(
@@ -80,7 +80,7 @@ def retry(
                 with transaction:
                     return work(transaction)
             except ConflictError:
-                if not transaction._session.lost:  # some other transaction's, raised through `work`
+                if not transaction._access.lost:  # some other transaction's, raised through `work`
                     raise
         conflicts += 1
         longest = max(longest, time.monotonic() - started)

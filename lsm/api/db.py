@@ -9,13 +9,13 @@ from datetime import datetime
 from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, Self, TypeVar
 
-from lsm.access.batch import Batching
-from lsm.access.direct import Present
+from lsm.access.batch import BatchAccess
+from lsm.access.direct import PresentAccess
 from lsm.api.commits import Batch, Transaction, retry
 from lsm.api.keyspace import Collection, Keyspace
 from lsm.api.mapping import Bytes
 from lsm.api.snapshot import Snapshot
-from lsm.api.with_blocks import Opener
+from lsm.api.with_blocks import BlockOpener
 from lsm.base.options import MIB, Duration, Options, Settings, callback, seconds, whole
 from lsm.codecs import Codec
 from lsm.disk.directory import Directory
@@ -24,12 +24,12 @@ from lsm.engine.checkpoint import checkpoint
 from lsm.engine.feed import Change, Changes
 from lsm.engine.follower import Follower
 from lsm.engine.lifetime import closer_of
-from lsm.engine.writer import Engine
+from lsm.engine.writer import Writer
 from lsm.errors import Error
 from lsm.interface import Scan
 from lsm.rescue.verify import verify
 from lsm.state.catalog import DEFAULT
-from lsm.state.loaded import Store
+from lsm.state.loaded import LoadedStore
 from lsm.upkeep.compactor import Counters
 from lsm.upkeep.space import SnapshotInfo, Space, describe, measure, oldest_first
 from lsm.upkeep.stats import Stats, gather
@@ -88,7 +88,7 @@ def open(
     return DB(path, options, given)
 
 
-class DB(Opener, Collection[bytes, bytes, Bytes, Bytes]):
+class DB(BlockOpener, Collection[bytes, bytes, Bytes, Bytes]):
     """An open store, made by `lsm.open`. Safe to share between threads."""
 
     __slots__ = ("__weakref__", "_backend", "_closer")
@@ -96,7 +96,7 @@ class DB(Opener, Collection[bytes, bytes, Bytes, Bytes]):
     _snapshot_type, _transaction_type = Snapshot, Transaction
 
     if TYPE_CHECKING:  # the methods are compiled
-        _session: Present
+        _access: PresentAccess
 
         def snapshot(
             self, *, at: int | datetime | None = None, max_staleness: Duration | None = None
@@ -110,14 +110,14 @@ class DB(Opener, Collection[bytes, bytes, Bytes, Bytes]):
         if hasattr(self, "_backend"):
             raise TypeError("a store is opened with lsm.open()")
         directory = Directory(path)
-        self._backend: Engine | Follower
+        self._backend: Writer | Follower
         try:
             if options.read_only:
                 self._backend = Follower(directory, options)
             else:
-                self._backend = Engine(directory, options, settings)
+                self._backend = Writer(directory, options, settings)
                 self._closer = closer_of(self._backend)
-            super().__init__(Present(self._backend.store.core), DEFAULT, None)
+            super().__init__(PresentAccess(self._backend.store.tip), DEFAULT, None)
         except BaseException:  # now, since the traceback may keep the handle for a long time
             if hasattr(self, "_backend"):
                 self._backend.close()
@@ -125,15 +125,15 @@ class DB(Opener, Collection[bytes, bytes, Bytes, Bytes]):
             raise
 
     @property
-    def _store(self) -> Store:
+    def _store(self) -> LoadedStore:
         store = self._backend.store
-        store.core.check_open()
+        store.tip.check_open()
         return store
 
     @property
-    def _engine(self) -> Engine:
-        self._backend.store.core.check_writable()
-        assert isinstance(self._backend, Engine)
+    def _writer(self) -> Writer:
+        self._backend.store.tip.check_writable()
+        assert isinstance(self._backend, Writer)
         return self._backend
 
     @property
@@ -143,7 +143,7 @@ class DB(Opener, Collection[bytes, bytes, Bytes, Bytes]):
     @property
     def closed(self) -> bool:
         try:
-            self._backend.store.core.check_open()
+            self._backend.store.tip.check_open()
         except Error:
             return True
         return False
@@ -151,7 +151,7 @@ class DB(Opener, Collection[bytes, bytes, Bytes, Bytes]):
     @property
     def seq(self) -> int:
         """The sequence number of the last commit."""
-        return self._store.core.seq
+        return self._store.tip.seq
 
     @property
     def watermark(self) -> int:
@@ -162,7 +162,7 @@ class DB(Opener, Collection[bytes, bytes, Bytes, Bytes]):
 
     def batch(self, *, sync: bool | None = None) -> Batch:
         """Writes that commit together: at the end of a `with` block, or on `commit()`."""
-        return Batch(Batching(self._session.core, sync), DEFAULT, self)
+        return Batch(BatchAccess(self._access.tip, sync), DEFAULT, self)
 
     def transact(
         self,
@@ -172,7 +172,7 @@ class DB(Opener, Collection[bytes, bytes, Bytes, Bytes]):
         sync: bool | None = None,
     ) -> T:
         """Run `fn(transaction)` and commit, again and again until it wins. Returns its result."""
-        return retry(partial(self.transaction, isolation, sync=sync), fn, self._engine.admission)
+        return retry(partial(self.transaction, isolation, sync=sync), fn, self._writer.admission)
 
     # Keyspaces.
 
@@ -189,19 +189,19 @@ class DB(Opener, Collection[bytes, bytes, Bytes, Bytes]):
         if partition is None:
             if store.options.read_only:
                 raise names.NoKeyspaceError(name)
-            partition = names.create_keyspace(self._engine, name, keys, values)
-        return Keyspace(self._session, store.catalog.lens(partition, keys, values), self)
+            partition = names.create_keyspace(self._writer, name, keys, values)
+        return Keyspace(self._access, store.catalog.lens(partition, keys, values), self)
 
     def keyspaces(self) -> list[str]:
         return self._store.catalog.names()
 
     def drop_keyspace(self, name: str) -> int:
         """Remove a keyspace in one commit, at constant cost. Older snapshots still read it."""
-        catalog = self._engine.store.catalog
+        catalog = self._writer.store.catalog
         partition = catalog.find(name)
         if partition is None:
             raise KeyError(name)
-        seq: int = Keyspace(self._session, catalog.lens(partition), self)._drop()
+        seq: int = Keyspace(self._access, catalog.lens(partition), self)._drop()
         return seq
 
     # Snapshots and history.
@@ -210,11 +210,11 @@ class DB(Opener, Collection[bytes, bytes, Bytes, Bytes]):
         self, name: str, *, at: int | datetime | None = None, replace: bool = False
     ) -> None:
         """A snapshot that lasts, across crashes too, until `drop_snapshot`."""
-        names.create_snapshot(self._engine, name, at, replace)
+        names.create_snapshot(self._writer, name, at, replace)
 
     def drop_snapshot(self, name: str) -> None:
         """Views of it that are open stay readable."""
-        names.drop_snapshot(self._engine, name)
+        names.drop_snapshot(self._writer, name)
 
     def open_snapshot(self, name: str) -> Snapshot:
         store = self._store
@@ -223,8 +223,8 @@ class DB(Opener, Collection[bytes, bytes, Bytes, Bytes]):
 
     def snapshots(self) -> list[SnapshotInfo]:
         """Every registered snapshot, oldest first: those of scans and transactions too."""
-        now = self._store.core.clock.now()
-        pins = [pin for core in self._backend.cores for pin in core.pins.all()]
+        now = self._store.tip.clock.now()
+        pins = [pin for tip in self._backend.tips for pin in tip.pins.all()]
         return [describe(pin, now) for pin in oldest_first(pins)]
 
     def changes(self, since: int) -> Scan[Change]:
@@ -235,12 +235,12 @@ class DB(Opener, Collection[bytes, bytes, Bytes, Bytes]):
 
     def flush(self) -> None:
         """Write the memtable to a table."""
-        self._engine.flush()
+        self._writer.flush()
 
     def sync(self) -> None:
         """Put every commit so far on the device. A read-only handle has nothing to do."""
         if not self._store.options.read_only:
-            self._engine.sync()
+            self._writer.sync()
 
     def vacuum(self, max_bytes: int | None = None) -> int:
         """Collect the garbage that is known of, rewriting about `max_bytes` at most.
@@ -248,7 +248,7 @@ class DB(Opener, Collection[bytes, bytes, Bytes, Bytes]):
         Returns the bytes freed.
         """
         limit = None if max_bytes is None else whole("max_bytes", max_bytes, 0, 1 << 63)
-        return self._engine.vacuum(limit)
+        return self._writer.vacuum(limit)
 
     def space(self, *, progress: OnProgress = None) -> Space:
         """Who holds the space. Reads the whole store."""
@@ -274,16 +274,16 @@ class DB(Opener, Collection[bytes, bytes, Bytes, Bytes]):
 
     def refresh(self) -> None:
         """Bring a read-only handle up to date. Its snapshots and scans stay as they were."""
-        self._store.core.check_open()
+        self._store.tip.check_open()
         if isinstance(self._backend, Follower):
-            self._backend.refresh(self._session)
+            self._backend.refresh(self._access)
 
     def close(self) -> None:
         """Stop background work, make every commit durable, and unlock. Twice is fine."""
         self._backend.close()
 
     def __enter__(self) -> Self:
-        self._store.core.check_open()
+        self._store.tip.check_open()
         return self
 
     def __exit__(self, *exception: object) -> None:

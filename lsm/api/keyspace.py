@@ -6,12 +6,12 @@ from collections.abc import Callable, Iterable, Mapping, MutableMapping
 from itertools import chain
 from typing import TYPE_CHECKING, Any, Generic, Literal, NamedTuple, Protocol, TypeVar, cast
 
-from lsm.access.batch import Batching
+from lsm.access.batch import BatchAccess
 from lsm.api.commits import Transaction
 from lsm.api.mapping import Commits, K, KIn, Reads, Stages, Transacts, V, VIn
 from lsm.base.options import callback
 from lsm.bulk.ingest import ingest
-from lsm.engine.writer import Engine
+from lsm.engine.writer import Writer
 from lsm.state.partition import Lens, restored_codec
 
 if TYPE_CHECKING:
@@ -30,7 +30,7 @@ class _Owner(Protocol):
     def path(self) -> str: ...
 
     @property
-    def _engine(self) -> Engine: ...
+    def _writer(self) -> Writer: ...
 
     def transact(self, fn: Callable[[Transaction], T]) -> T: ...
 
@@ -52,10 +52,10 @@ class Collection(Reads[K, V, KIn], Commits[KIn, VIn], MutableMapping[K, V]):  # 
 
     def history(self, key: KIn) -> list[Version[V]]:
         """The versions of `key` that are stored now, newest first."""
-        lens, core = self._lens, self._session.core
+        lens, tip = self._lens, self._access.tip
         stored = lens.partition.prefix + lens.key_in(key)
-        pin = core.pin_present()
-        found = core.capture(False)[0].versions(stored, pin.seq)
+        pin = tip.pin_present()
+        found = tip.capture(False)[0].versions(stored, pin.seq)
         return [_decoded(lens, *version) for version in found]
 
     def ingest(
@@ -69,7 +69,7 @@ class Collection(Reads[K, V, KIn], Commits[KIn, VIn], MutableMapping[K, V]):  # 
         `progress(done, total)` counts pairs; `total` is None until the last call.
         """
         callback("progress", progress)
-        return ingest(self._db._engine, self._lens, pairs, progress)
+        return ingest(self._db._writer, self._lens, pairs, progress)
 
     def compact(
         self,
@@ -83,17 +83,17 @@ class Collection(Reads[K, V, KIn], Commits[KIn, VIn], MutableMapping[K, V]):  # 
         With no bounds, the store compacts its keyspaces too. `progress(done, total)` counts bytes.
         """
         callback("progress", progress)
-        lens, engine = self._lens, self._db._engine
+        lens, writer = self._lens, self._db._writer
         whole_store = self._owner is None and start is None and stop is None
         low = lens.stored(start, lens.partition.prefix)
         high = b"\xff" * 6 if whole_store else lens.stored(stop, lens.partition.end)
-        engine.compact(low, high, progress)
+        writer.compact(low, high, progress)
 
     def clear(self) -> None:
         self.delete_range(None, None)
 
     def update(self, other: Any = (), /, **named: Any) -> None:
-        batch = Batching(self._session.core, None)
+        batch = BatchAccess(self._access.tip, None)
         staged: Stages[Any, Any] = Stages(batch, self._lens, self)
         if isinstance(other, Mapping):
             other = other.items()
@@ -120,7 +120,7 @@ class Collection(Reads[K, V, KIn], Commits[KIn, VIn], MutableMapping[K, V]):  # 
 
     def _atomically(self, step: Callable[[Transacts[K, V, KIn, VIn]], T]) -> T:
         self._lens.partition.check_live()
-        return self._db.transact(lambda tx: step(Transacts(tx._session, self._lens, self)))
+        return self._db.transact(lambda tx: step(Transacts(tx._access, self._lens, self)))
 
 
 class Named:

@@ -1,4 +1,4 @@
-"""The mapping protocol and the types of the methods that `handle` compiles.
+"""The mapping protocol and the types of the methods that `methods` compiles.
 
 The compiled methods take any object. Their signatures here exist only for type checkers, so that
 calls still go straight to the compiled ones.
@@ -17,7 +17,7 @@ from collections.abc import (
 )
 from typing import TYPE_CHECKING, Any, Generic, TypeVar, overload
 
-from lsm.api.methods import Reader, Writer
+from lsm.api.methods import ReadMethods, WriteMethods
 from lsm.base.options import Duration
 from lsm.interface import Scan
 from lsm.state.kinds import KEYS, VALUES
@@ -31,7 +31,7 @@ VIn = TypeVar("VIn")
 T = TypeVar("T")
 
 
-class Reads(Reader, Mapping[K, V], Generic[K, V, KIn]):
+class Reads(ReadMethods, Mapping[K, V], Generic[K, V, KIn]):
     __slots__ = ()
 
     if TYPE_CHECKING:
@@ -107,7 +107,7 @@ class _Values(ValuesView[Any]):
         return any(each == value for each in self)
 
 
-class Stages(Writer, Generic[KIn, VIn]):
+class Stages(WriteMethods, Generic[KIn, VIn]):
     """Writes that wait for a later commit."""
 
     __slots__ = ()
@@ -125,7 +125,7 @@ class Stages(Writer, Generic[KIn, VIn]):
         def append(self, key: KIn, suffix: VIn) -> None: ...  # type: ignore[override]
 
 
-class Commits(Writer, Generic[KIn, VIn]):
+class Commits(WriteMethods, Generic[KIn, VIn]):
     """Writes that are each a commit, and return its sequence number."""
 
     __slots__ = ()

@@ -1,7 +1,7 @@
 """The read and write methods that stores, keyspaces, snapshots, batches and transactions share.
 
 The public classes inherit them, so that no interpreted frame stands between a caller and the
-engine. A handle is a session, which says where its calls go, and a lens, which says how its keys
+engine. A handle is an access, which says where its calls go, and a lens, which says how its keys
 and values are encoded.
 """
 
@@ -20,31 +20,31 @@ from cython.cimports.sstable.entry import APPEND, DELETE, EXPIRING, PUT, slice_a
 from lsm.base.options import seconds
 
 if TYPE_CHECKING:
-    from lsm.access.direct import Frozen, Session
+    from lsm.access.direct import Access, PastAccess
     from lsm.state.partition import Lens, prefix_end
 else:
-    from cython.cimports.lsm.access.direct import Frozen
+    from cython.cimports.lsm.access.direct import PastAccess
     from cython.cimports.lsm.state.partition import prefix_end
 
 
 @cython.nonecheck(True)  # in case `__init__` never ran
 @cython.cclass
 class Handle:
-    def __init__(self, session: Session, lens: Lens, owner: Any) -> None:
-        self._session = session
+    def __init__(self, access: Access, lens: Lens, owner: Any) -> None:
+        self._access = access
         self._lens = lens
         self._owner = owner  # the store's handle, which closes it when dropped
 
-    def fetch(self, session: Session, key: Any) -> Any:
+    def fetch(self, access: Access, key: Any) -> Any:
         """The stored value, or None."""
         encoded = self._lens.key_in(key)
         partition = self._lens.partition
         if len(encoded) > SHORT_KEY - 8:
             encoded = partition.prefix + encoded
-            return session.read(partition, slice_of(encoded))
+            return access.read(partition, slice_of(encoded))
         stored = cython.declare(cython.uchar[SHORT_KEY])
         end = join_key(slice_of(partition.prefix), slice_of(encoded), stored)
-        return session.read(partition, slice_at(stored, end - address(stored[0])))
+        return access.read(partition, slice_at(stored, end - address(stored[0])))
 
     def open_scan(self, start: Any, stop: Any, prefix: Any, reverse: bint, shape: Shape) -> Any:
         lens = self._lens
@@ -55,7 +55,7 @@ class Handle:
                 raise TypeError("int keys have no prefixes: use start and stop")
             stem: bytes = lens.stored(prefix, b"")
             low, high = max(low, stem), min(high, prefix_end(stem))
-        return self._session.scan(lens, low, high, reverse, shape, self)
+        return self._access.scan(lens, low, high, reverse, shape, self)
 
     def submit(self, kind: cython.int, key: bytes, value: bytes, time: double, sync: Any) -> Any:
         partition = self._lens.partition
@@ -63,34 +63,34 @@ class Handle:
         write.kind, write.time = kind, time
         write.prefix = slice_of(partition.prefix)
         write.key, write.value = slice_of(key), slice_of(value)
-        return self._session.write(partition, address(write), sync)
+        return self._access.write(partition, address(write), sync)
 
 
 @cython.nonecheck(True)
 @cython.cclass
-class Reader(Handle):
+class ReadMethods(Handle):
     def get(self, key: Any, default: Any = None) -> Any:
         """The value of `key`, or `default`."""
-        value = self.fetch(self._session, key)
+        value = self.fetch(self._access, key)
         return default if value is None else self._lens.value_out(cast(bytes, value))
 
     def __getitem__(self, key: Any) -> Any:
-        value = self.fetch(self._session, key)
+        value = self.fetch(self._access, key)
         if value is None:
             raise KeyError(key)
         return self._lens.value_out(cast(bytes, value))
 
     def __contains__(self, key: object) -> bool:
-        return self.fetch(self._session, key) is not None
+        return self.fetch(self._access, key) is not None
 
     def get_many(self, keys: Any) -> list[Any]:
         """The values of `keys` in one state of the store, with None for those that are absent."""
         if isinstance(keys, (bytes, str)):
             raise TypeError("get_many takes an iterable of keys, not one key")
-        session = self._session.frozen(self._lens.partition)
+        access = self._access.frozen(self._lens.partition)
         values = []
         for key in keys:
-            value = self.fetch(session, key)
+            value = self.fetch(access, key)
             values.append(None if value is None else self._lens.value_out(value))
         return values
 
@@ -106,9 +106,11 @@ class Reader(Handle):
 
     def _expiry(self, key: Any) -> float | None:
         stored = self._lens.partition.prefix + self._lens.key_in(key)
-        frozen: Frozen = cast(Frozen, self._session.frozen(self._lens.partition), typecheck=True)
-        core = frozen.core
-        return core.open_view().expiry(stored, frozen.pin.seq)
+        frozen: PastAccess = cast(
+            PastAccess, self._access.frozen(self._lens.partition), typecheck=True
+        )
+        tip = frozen.tip
+        return tip.open_view().expiry(stored, frozen.pin.seq)
 
     def _scan_all(self, shape: Shape, reverse: bint) -> Any:
         return self.open_scan(None, None, None, reverse, shape)
@@ -116,14 +118,14 @@ class Reader(Handle):
 
 @cython.nonecheck(True)
 @cython.cclass
-class Writer(Handle):
+class WriteMethods(Handle):
     def put(self, key: Any, value: Any, *, ttl: Any = None, sync: Any = None) -> Any:
         """Set the value of `key`. With a `ttl`, it is gone after that long."""
         stored_key, stored_value = self._lens.key_in(key), self._lens.value_in(value)
         if ttl is None:
             return self.submit(PUT, stored_key, stored_value, 0, sync)
-        core = self._session.core
-        expires: double = seconds("ttl", ttl) + core.clock.now()
+        tip = self._access.tip
+        expires: double = seconds("ttl", ttl) + tip.clock.now()
         kind: cython.int = EXPIRING if expires < INFINITY else PUT
         return self.submit(kind, stored_key, stored_value, expires, sync)
 
@@ -137,7 +139,7 @@ class Writer(Handle):
     def __delitem__(self, key: Any) -> None:
         stored = self._lens.key_in(key)
         self.submit(0, b"", b"", 0, None)
-        if isinstance(self, Reader) and self.fetch(self._session, key) is None:
+        if isinstance(self, ReadMethods) and self.fetch(self._access, key) is None:
             raise KeyError(key)
         self.submit(DELETE, stored, b"", 0, None)
 

@@ -6,21 +6,21 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 from lsm.api.keyspace import Named, reopen_keyspace
 from lsm.api.mapping import Bytes, Reads
-from lsm.api.with_blocks import Lease
+from lsm.api.with_blocks import SnapshotBlock
 from lsm.codecs import Codec
 from lsm.errors import Error, SnapshotTooOldError
 
 if TYPE_CHECKING:
-    from lsm.access.direct import Frozen
+    from lsm.access.direct import PastAccess
 
 
-class Snapshot(Lease, Reads[bytes, bytes, Bytes]):
+class Snapshot(SnapshotBlock, Reads[bytes, bytes, Bytes]):
     """The store as it was at one commit, its clock stopped. Released when closed or dropped."""
 
     __slots__ = ("__weakref__",)
 
     if TYPE_CHECKING:
-        _session: Frozen
+        _access: PastAccess
 
     @property
     def seq(self) -> int:
@@ -34,15 +34,15 @@ class Snapshot(Lease, Reads[bytes, bytes, Bytes]):
         self, name: str, *, keys: str | None = None, values: str | Codec | None = None
     ) -> FrozenKeyspace:
         """A keyspace as it was then, even if it has been dropped since. KeyError if unknown."""
-        self._session.check_open()
+        self._access.check_open()
         partition = self._store.catalog.find(name, self._seq)
         if partition is None:
             raise KeyError(name)
         lens = self._store.catalog.lens(partition, keys, values)
-        return FrozenKeyspace(self._session, lens, self)
+        return FrozenKeyspace(self._access, lens, self)
 
     def keyspaces(self) -> list[str]:
-        self._session.check_open()
+        self._access.check_open()
         return self._store.catalog.names(self._seq)
 
     def __repr__(self) -> str:
@@ -50,7 +50,7 @@ class Snapshot(Lease, Reads[bytes, bytes, Bytes]):
         return f"<lsm.Snapshot{name} at {self._seq}>"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        self._session.check_open()
+        self._access.check_open()
         if self._name is None:
             raise Error("only a named snapshot can go to another process: see create_snapshot()")
         return reopen_snapshot, (self._owner, self._name, self._seq)

@@ -3,15 +3,15 @@ from libc.stdint cimport uint64_t
 from lsm.api.methods cimport Handle
 from lsm.state.pins cimport Pin
 
-cdef class Block(Handle):
+cdef class CommitBlock(Handle):
     pass
 
-cdef class Lease(Handle):
+cdef class SnapshotBlock(Handle):
     cdef readonly object _store, _name
     cdef readonly uint64_t _seq
 
-cdef class Opener(Handle):
+cdef class BlockOpener(Handle):
     pass
 
-cdef object _session_of(Handle handle)
-cdef Lease lease(Handle owner, object store, Pin pin)
+cdef object _access_of(Handle handle)
+cdef SnapshotBlock open_snapshot_block(Handle owner, object store, Pin pin)

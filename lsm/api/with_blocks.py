@@ -7,71 +7,71 @@ from typing import TYPE_CHECKING, Any, Self
 from lsm.base.options import seconds
 
 if TYPE_CHECKING:
-    from lsm.access.direct import Frozen
-    from lsm.access.transaction import Transacting
+    from lsm.access.direct import PastAccess
+    from lsm.access.transaction import TransactionAccess
     from lsm.api.methods import Handle
-    from lsm.state.loaded import Store
+    from lsm.state.loaded import LoadedStore
     from lsm.state.pins import Pin
-    from lsm.state.tip import Core
+    from lsm.state.tip import Tip
 else:
-    from cython.cimports.lsm.access.direct import Frozen
-    from cython.cimports.lsm.access.transaction import Transacting
-    from cython.cimports.lsm.state.tip import Core
+    from cython.cimports.lsm.access.direct import PastAccess
+    from cython.cimports.lsm.access.transaction import TransactionAccess
+    from cython.cimports.lsm.state.tip import Tip
 
 
-def _session_of(handle: Handle) -> Any:
-    return handle._session
+def _access_of(handle: Handle) -> Any:
+    return handle._access
 
 
-class Block(Handle):
+class CommitBlock(Handle):
     """Commits at the end of a `with` block, unless an exception ends it."""
 
     def commit(self) -> int:
         """Returns the commit's sequence number, or the last one if it wrote nothing."""
-        return int(_session_of(self).commit())
+        return int(_access_of(self).commit())
 
     def __enter__(self) -> Self:
-        _session_of(self).check_open()
+        _access_of(self).check_open()
         return self
 
     def __exit__(self, kind: object, error: object, traceback: object) -> None:
-        session = _session_of(self)
+        access = _access_of(self)
         if kind is not None:
-            session.discard()
-        elif not session.finished:
-            session.commit()
+            access.discard()
+        elif not access.finished:
+            access.commit()
 
 
-class Lease(Handle):
+class SnapshotBlock(Handle):
     """A snapshot, which is closed at the end of a `with` block."""
 
     if TYPE_CHECKING:
-        _store: Store
+        _store: LoadedStore
         _name: str | None
         _seq: int
 
     def close(self) -> None:
-        _session_of(self).close()
+        _access_of(self).close()
 
     def __enter__(self) -> Self:
-        _session_of(self).check_open()
+        _access_of(self).check_open()
         return self
 
     def __exit__(self, kind: object, error: object, traceback: object) -> None:
-        _session_of(self).close()
+        _access_of(self).close()
 
 
-def lease(owner: Handle, store: Any, pin: Pin) -> Lease:
-    session: Frozen = Frozen.__new__(Frozen)
-    session.core, session.pin = store.core, pin
+def open_snapshot_block(owner: Handle, store: Any, pin: Pin) -> SnapshotBlock:
+    access: PastAccess = PastAccess.__new__(PastAccess)
+    access.tip, access.pin = store.tip, pin
     kind: Any = type(owner)._snapshot_type  # type: ignore[attr-defined]
-    made: Lease = kind.__new__(kind)
-    made._session, made._lens, made._owner = session, owner._lens, owner
+    made: SnapshotBlock = kind.__new__(kind)
+    made._access, made._lens, made._owner = access, owner._lens, owner
     made._store, made._seq, made._name = store, pin.seq, pin.name
     return made
 
 
-class Opener(Handle):
+class BlockOpener(Handle):
     """The store's handle, which names the public classes to make."""
 
     def snapshot(self, *, at: Any = None, max_staleness: Any = None) -> Any:
@@ -80,21 +80,23 @@ class Opener(Handle):
         With `max_staleness`, it shares the state of an open snapshot that was current so recently.
         """
         store = self._backend.store  # type: ignore[attr-defined]
-        core: Core = store.core
+        tip: Tip = store.tip
         if max_staleness is None:
-            pin: Pin = core.pin_present(True) if at is None else store.retention.pin_at(at)
-            return lease(self, store, pin)
+            pin: Pin = tip.pin_present(True) if at is None else store.retention.pin_at(at)
+            return open_snapshot_block(self, store, pin)
         if at is not None:
             raise ValueError("give at or max_staleness, not both")
-        return lease(self, store, core.pin_recent(seconds("max_staleness", max_staleness)))
+        return open_snapshot_block(
+            self, store, tip.pin_recent(seconds("max_staleness", max_staleness))
+        )
 
     def _view(self, store: Any, pin: Pin) -> Any:
-        return lease(self, store, pin)
+        return open_snapshot_block(self, store, pin)
 
     def transaction(self, isolation: Any = "serializable", *, sync: Any = None) -> Any:
         """An optimistic transaction. A commit that loses raises ConflictError."""
         kind = self._transaction_type  # type: ignore[attr-defined]
-        made: Block = kind.__new__(kind)
-        made._session = Transacting(self._session.core, isolation, sync)
+        made: CommitBlock = kind.__new__(kind)
+        made._access = TransactionAccess(self._access.tip, isolation, sync)
         made._lens, made._owner = self._lens, self
         return made

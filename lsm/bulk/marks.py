@@ -7,7 +7,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from lsm.memtable.streams import SortedStream
-from lsm.state.loaded import Store
+from lsm.state.loaded import LoadedStore
 
 MARKS_PER_SOURCE = 128
 
@@ -32,9 +32,9 @@ def thinned(marks: Iterable[tuple[bytes, int]]) -> list[Mark]:
     return [*few, Mark(every[-1][0], gathered)] if gathered else few
 
 
-def marks_of(store: Store, seq: int, start: bytes, stop: bytes) -> Iterator[Mark]:
+def marks_of(store: LoadedStore, seq: int, start: bytes, stop: bytes) -> Iterator[Mark]:
     """Where the bytes lie that a scan of the state at `seq` goes through."""
-    view, _ = store.core.capture(False)
+    view, _ = store.tip.capture(False)
     for table in view.manifest.tree.tables:
         if table.min_seq <= seq and start <= table.largest and table.smallest < stop:
             blocks = store.tables.get(table).blocks()

@@ -22,7 +22,7 @@ from lsm.bulk.ingest import NEWEST_ONLY, SMALLEST_SORT, adopt, open_unlisted, so
 from lsm.bulk.marks import Mark, thinned
 from lsm.disk.directory import Directory
 from lsm.disk.run_writer import READ_AHEAD, RunWriter
-from lsm.engine.writer import Engine
+from lsm.engine.writer import Writer
 from lsm.errors import Error
 from lsm.state.catalog import Catalog
 from lsm.state.partition import Lens, Partition, restored_codec
@@ -49,8 +49,8 @@ class StagedRun:
 class Stage:
     """The workers' half of a load. It can be pickled."""
 
-    def __init__(self, path: str, engine: Engine, lens: Lens) -> None:
-        options, partition = engine.store.options, lens.partition
+    def __init__(self, path: str, writer: Writer, lens: Lens) -> None:
+        options, partition = writer.store.options, lens.partition
         self._path = path
         self._keyspace = partition.number, partition.name, partition.keys, partition.values
         self._codec = lens.portable_codec()
@@ -61,9 +61,9 @@ class Stage:
     def sort(self, rank: int, pairs: Iterable[Any]) -> tuple[StagedRun, list[Mark]]:
         """Sort one part. Where parts share a key, the one of highest `rank`, from 1 up, wins."""
         lens = Catalog({}, {}).lens(Partition(*self._keyspace), None, restored_codec(self._codec))
-        writer = self._attempt(SORTED_TABLE_SIZE, durable=False)
-        written = sort_into_tables(pairs, lens, writer, self._sort_size)
-        blocks = (open_unlisted(writer.directory, each).blocks() for each in written)
+        output = self._attempt(SORTED_TABLE_SIZE, durable=False)
+        written = sort_into_tables(pairs, lens, output, self._sort_size)
+        blocks = (open_unlisted(output.directory, each).blocks() for each in written)
         marks = thinned(itertools.chain.from_iterable(blocks))
         ranked = [
             each._replace(
@@ -71,7 +71,7 @@ class Stage:
             )
             for each in written
         ]
-        return StagedRun(writer.directory.path, ranked), marks
+        return StagedRun(output.directory.path, ranked), marks
 
     def merge(self, runs: Sequence[StagedRun], start: bytes, stop: bytes) -> StagedRun:
         """Merge one key range of the sorted parts into synced tables."""
@@ -81,9 +81,9 @@ class Stage:
             directory = Directory(run.path)
             if tables := [open_unlisted(directory, each) for each in run.tables]:
                 streams.append(ClippedStream(tables, start, stop, chunk_size))
-        writer = self._attempt(self._table_size, durable=True)
-        written = writer.write_run(streams, NEWEST_ONLY, Surroundings(), 0)
-        return StagedRun(writer.directory.path, written)
+        output = self._attempt(self._table_size, durable=True)
+        written = output.write_run(streams, NEWEST_ONLY, Surroundings(), 0)
+        return StagedRun(output.directory.path, written)
 
     def _attempt(self, table_size: int, *, durable: bool) -> RunWriter:
         directory = Directory(f"{self._path}/{uuid.uuid4().hex}")
@@ -102,22 +102,22 @@ class Stage:
 
 
 @contextmanager
-def staging(engine: Engine, lens: Lens) -> Iterator[Stage]:
-    directory = engine.store.directory
-    path = directory.name(engine.installer.next_number(), "staging")
+def staging(writer: Writer, lens: Lens) -> Iterator[Stage]:
+    directory = writer.store.directory
+    path = directory.name(writer.installer.next_number(), "staging")
     directory.make_folder(path)
     try:
-        yield Stage(str(path), engine, lens)
+        yield Stage(str(path), writer, lens)
     finally:
         with suppress(Error):  # closing has deleted it
             directory.remove_folder(path)
 
 
-def adopt_staged(engine: Engine, partition: Partition, merged: Sequence[StagedRun]) -> int:
+def adopt_staged(writer: Writer, partition: Partition, merged: Sequence[StagedRun]) -> int:
     """Move the merged ranges, given in key order, into the store as one commit."""
-    directory = engine.store.directory
-    engine.store.core.check_writable()
-    with engine.compactor.writer() as writer:  # which deletes its `numbers` on failure
+    directory = writer.store.directory
+    writer.store.tip.check_writable()
+    with writer.compactor.writer() as output:  # which deletes its `numbers` on failure
         moved = []
         for run in merged:
             folder = "/".join(run.path.split("/")[-2:])  # N.staging and the attempt
@@ -125,8 +125,8 @@ def adopt_staged(engine: Engine, partition: Partition, merged: Sequence[StagedRu
                 old = directory.place(f"{folder}/{table.number:06}.table")
                 if (size := directory.size(old)) != table.summary.size:
                     raise directory.damaged(old, size, "this is not all that the worker wrote")
-                writer.numbers.append(engine.installer.next_number())
-                directory.rename(old, directory.name(writer.numbers[-1], "table"))
-                moved.append(table._replace(number=writer.numbers[-1]))
+                output.numbers.append(writer.installer.next_number())
+                directory.rename(old, directory.name(output.numbers[-1], "table"))
+                moved.append(table._replace(number=output.numbers[-1]))
         directory.sync_directory()
-        return adopt(engine, partition, moved)
+        return adopt(writer, partition, moved)

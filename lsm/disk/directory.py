@@ -1,6 +1,6 @@
 """A store's directory: its file names, its lock, and the calls that reach its files.
 
-    LOCK          locked by the writer; see `lockfile`
+    LOCK          locked by the writer; see `lock_file`
     N.manifest    the highest is the store's state
     N.held        an older manifest that a reader in another process still holds
     N.table

@@ -26,8 +26,8 @@ def threads_to_spare() -> int:
     """For compressing while the caller waits."""
     if is_green():  # they would be greenlets
         return 0
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, 4)
+    tips = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(tips or 1, 4)
 
 
 def open_streams(

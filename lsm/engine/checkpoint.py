@@ -15,7 +15,7 @@ from lsm.disk.draft import drafting
 from lsm.disk.manifest import Manifest, SavedKeyspace
 from lsm.disk.run_writer import Progress, RunWriter
 from lsm.memtable.streams import SortedStream
-from lsm.state.loaded import Store
+from lsm.state.loaded import LoadedStore
 from lsm.state.retention import saved_snapshots
 from lsm.upkeep.compactor import bounds
 from lsm.upkeep.installer import range_deletes
@@ -23,11 +23,13 @@ from lsm.upkeep.installer import range_deletes
 COPY_CHUNK = 4 << 20
 
 
-def checkpoint(store: Store, path: Any, progress: Callable[[int, int], object] | None) -> None:
-    core, retention = store.core, store.retention
+def checkpoint(
+    store: LoadedStore, path: Any, progress: Callable[[int, int], object] | None
+) -> None:
+    tip, retention = store.tip, store.retention
     named = retention.named  # registered from before the view is taken, so it has all they see
-    pin = core.pin_present()  # so that no keyspace of the view is dropped and forgotten
-    view, seq = core.capture(True)  # which keeps the writer from deleting its tables
+    pin = tip.pin_present()  # so that no keyspace of the view is dropped and forgotten
+    view, seq = tip.capture(True)  # which keeps the writer from deleting its tables
     keyspaces = _without_successors(store.catalog.saved(seq))
     del pin
     horizon = retention.horizon(through=seq)
@@ -35,7 +37,7 @@ def checkpoint(store: Store, path: Any, progress: Callable[[int, int], object] |
     del named
     old = view.manifest
     ranges = range_deletes(view, 0, seq)
-    copying = Progress(progress, old.tree.tables, core.check_open)
+    copying = Progress(progress, old.tree.tables, tip.check_open)
 
     with drafting(path, store.directory.path, old.next_file) as draft:
         for table in old.tree.tables:
@@ -57,7 +59,7 @@ def checkpoint(store: Store, path: Any, progress: Callable[[int, int], object] |
             flushed_seq=seq,
             synced_seq=seq,
             watermark=horizon.watermark,
-            watermark_time=core.pins.watermark_time,
+            watermark_time=tip.pins.watermark_time,
             settings=replace(retention.settings),
             tree=tree.with_fresh_run(run),
             range_deletes=ranges,

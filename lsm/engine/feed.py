@@ -16,7 +16,7 @@ from lsm.engine.spill import Row, sorted_rows
 from lsm.errors import ClosedError, SnapshotTooOldError
 from lsm.memtable.streams import CommitStream
 from lsm.state.kinds import APPEND, DELETE, EXPIRING, TOO_OLD, newest_dropped, split_time
-from lsm.state.loaded import Store
+from lsm.state.loaded import LoadedStore
 from lsm.state.partition import Lens
 from lsm.state.pins import Pin
 from lsm.state.view import View
@@ -50,10 +50,10 @@ class Change:
 class Changes:
     """An iterator that holds the watermark until it ends, is closed or is dropped."""
 
-    def __init__(self, store: Store, since: Any, owner: object) -> None:
-        self._core = store.core
+    def __init__(self, store: LoadedStore, since: Any, owner: object) -> None:
+        self._tip = store.tip
         self._pin: Pin | None = store.retention.pin_at(since, feed=True)
-        view, seq = store.core.capture(False)
+        view, seq = store.tip.capture(False)
         self._changes: Iterator[Change] = _decoded(store, _rows(view, self._pin.seq, seq))
         self._owner = owner
         self._failed = False
@@ -66,7 +66,7 @@ class Changes:
             raise ClosedError("the change feed was ended by an earlier error")
         try:
             if self._pin is not None:
-                self._core.check_open()
+                self._tip.check_open()
             return next(self._changes)
         except BaseException as error:
             self._failed = not isinstance(error, StopIteration)
@@ -107,7 +107,7 @@ def _from_tables(view: View, since: int) -> Iterator[Row]:
                 yield seq, key, kind, value
 
 
-def _decoded(store: Store, rows: Iterator[Row]) -> Iterator[Change]:
+def _decoded(store: LoadedStore, rows: Iterator[Row]) -> Iterator[Change]:
     lens: Lens | None = None
     for seq, key, kind, value in rows:
         if lens is None or not key.startswith(lens.partition.prefix):

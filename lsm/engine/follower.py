@@ -13,7 +13,7 @@ import weakref
 from contextlib import ExitStack, suppress
 from typing import TypeVar
 
-from lsm.access.direct import Present
+from lsm.access.direct import PresentAccess
 from lsm.base.locks import Lock, Rank
 from lsm.base.options import Options
 from lsm.base.process import Descriptor
@@ -24,9 +24,9 @@ from lsm.disk.manifest import Manifest, decode
 from lsm.disk.table_set import TableSet
 from lsm.errors import CorruptionError, Error, ReadOnlyError
 from lsm.state.clock import Clock
-from lsm.state.loaded import Store, shut, survey
+from lsm.state.loaded import LoadedStore, shut, survey
 from lsm.state.recovery import replay_log
-from lsm.state.tip import Core
+from lsm.state.tip import Tip
 
 T = TypeVar("T")
 
@@ -52,36 +52,36 @@ class Follower:
         self._clock = Clock(options.clock)
         self._tables = TableSet(directory, options.cache_size)
         self._leases: list[weakref.ref[Descriptor]] = []
-        self._cores: list[weakref.ref[Core]] = []  # snapshots keep earlier ones
+        self._tips: list[weakref.ref[Tip]] = []  # snapshots keep earlier ones
         self._refreshing = Lock(Rank.REFRESH)
         self.store = self._load()
 
     @property
-    def cores(self) -> list[Core]:
-        return _alive(self._cores)
+    def tips(self) -> list[Tip]:
+        return _alive(self._tips)
 
-    def refresh(self, session: Present) -> None:
+    def refresh(self, access: PresentAccess) -> None:
         with self._refreshing.hold():
             old = self.store
-            old.core.check_open()
+            old.tip.check_open()
             store = None if self._directory.is_replaced() else self._load()
             if self._directory.closed:
                 self.close()
-            old.core.check_open()
+            old.tip.check_open()
             if store is None or store.manifest.store_id != old.manifest.store_id:
                 raise Error(f"{self._directory.path} is another store now: open it afresh")
-            session.follow(self, store)
+            access.follow(self, store)
             old.retention.named = {}
 
     def close(self) -> None:
         self._directory.close()
-        for core in self.cores:
-            shut(core)
+        for tip in self.tips:
+            shut(tip)
         for lease in _alive(self._leases):
             lease.close()
         self._tables.close()
 
-    def _load(self) -> Store:
+    def _load(self) -> LoadedStore:
         self._clock.now()
         deadline = time.monotonic() + PATIENCE
         while time.monotonic() < deadline:
@@ -90,7 +90,7 @@ class Follower:
             pause(0.0002)
         raise Error(f"the manifest of {self._directory.path} stayed locked for {PATIENCE:.0f} s")
 
-    def _try_load(self) -> Store:
+    def _try_load(self) -> LoadedStore:
         """Takes hold of the files first and reads them after, so as to outrun the writer."""
         directory = self._directory
         with ExitStack() as stack:
@@ -106,26 +106,26 @@ class Follower:
             manifest = self._read(number, fd)
             if not in_time and manifest.first_log not in segments:
                 raise _Overtaken
-            store = Store(directory, self._options, manifest, self._tables, self._clock)
-            store.core.view.lease = self._keep(fd)
+            store = LoadedStore(directory, self._options, manifest, self._tables, self._clock)
+            store.tip.view.lease = self._keep(fd)
             needed = {n: segments[n] for n in sorted(segments) if n >= manifest.first_log}
             replay_log(store, needed, noted, superseded)
-        if store.core.seq > manifest.flushed_seq and superseded():
+        if store.tip.seq > manifest.flushed_seq and superseded():
             self._add_later_keyspaces(store)
-        store.core.write_refusal = _read_only
+        store.tip.write_refusal = _read_only
         store.retention.note_later_time()
-        self._cores = [weakref.ref(core) for core in (*self.cores, store.core)]
+        self._tips = [weakref.ref(tip) for tip in (*self.tips, store.tip)]
         return store
 
-    def _add_later_keyspaces(self, store: Store) -> None:
+    def _add_later_keyspaces(self, store: LoadedStore) -> None:
         """The log may write to a keyspace that was made after our manifest."""
         newest = self._read_newest()
         first = store.manifest.next_keyspace
         later = [each for each in newest.keyspaces if each.number >= first]
         if len(later) < newest.next_keyspace - first:
             raise _Overtaken  # one has come and gone, and may be there in our state
-        store.catalog.add_saved(later, store.core.seq)
-        emptied = {(each.start, each.stop) for each in store.core.view.ranges.tombstones}
+        store.catalog.add_saved(later, store.tip.seq)
+        emptied = {(each.start, each.stop) for each in store.tip.view.ranges.tombstones}
         for each in store.catalog.all():
             if each.number >= first and not each.dropped and (each.prefix, each.end) in emptied:
                 raise _Overtaken  # that may have been its drop, which the replay could not mark

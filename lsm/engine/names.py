@@ -6,7 +6,7 @@ from typing import Any
 
 from lsm.base.options import flag
 from lsm.disk.manifest import SavedKeyspace
-from lsm.engine.writer import Engine
+from lsm.engine.writer import Writer
 from lsm.errors import ReadOnlyError
 from lsm.state.catalog import check_name, codec_names
 from lsm.state.partition import Partition
@@ -21,62 +21,62 @@ class NoKeyspaceError(ReadOnlyError, KeyError):
         return f"there is no keyspace {self.args[0]!r}, and the store is open read-only"
 
 
-def create_snapshot(engine: Engine, name: Any, at: Any, replace: Any) -> None:
+def create_snapshot(writer: Writer, name: Any, at: Any, replace: Any) -> None:
     check_name("snapshot", name)
     replace = flag("replace", replace)
-    core, retention = engine.store.core, engine.store.retention
-    pin = core.pin_present() if at is None else retention.pin_at(at)
+    tip, retention = writer.store.tip, writer.store.retention
+    pin = tip.pin_present() if at is None else retention.pin_at(at)
     try:
-        core.sync()
-        with engine.installer.lock.hold():
+        tip.sync()
+        with writer.installer.lock.hold():
             if name in retention.named and not replace:
                 raise ValueError(f"snapshot {name!r} exists: pass replace=True to move it")
-            _set_named(engine, {**retention.named, name: pin})
+            _set_named(writer, {**retention.named, name: pin})
     except BaseException:
         if retention.named.get(name) is not pin:
             pin.release()
         raise
     finally:
         del pin
-    engine.reaper.sweep()
+    writer.reaper.sweep()
 
 
-def drop_snapshot(engine: Engine, name: Any) -> None:
-    retention = engine.store.retention
-    with engine.installer.lock.hold():
+def drop_snapshot(writer: Writer, name: Any) -> None:
+    retention = writer.store.retention
+    with writer.installer.lock.hold():
         retention.find(name)
-        _set_named(engine, {key: pin for key, pin in retention.named.items() if key != name})
-    engine.reaper.sweep()
+        _set_named(writer, {key: pin for key, pin in retention.named.items() if key != name})
+    writer.reaper.sweep()
 
 
-def _set_named(engine: Engine, named: dict[str, Pin]) -> None:
-    retention = engine.store.retention
+def _set_named(writer: Writer, named: dict[str, Pin]) -> None:
+    retention = writer.store.retention
 
     def publish() -> None:
         rename_pins(retention, dict(named))
 
     try:
-        engine.installer.amend(publish, snapshots=saved_snapshots(named))
+        writer.installer.amend(publish, snapshots=saved_snapshots(named))
     finally:
         named.clear()
 
 
-def create_keyspace(engine: Engine, name: str, keys: Any, values: Any) -> Partition:
+def create_keyspace(writer: Writer, name: str, keys: Any, values: Any) -> Partition:
     """It takes no sequence number, and is durable before anything can be written to it."""
-    store = engine.store
+    store = writer.store
     key_codec, value_codec = (codec or "bytes" for codec in codec_names(keys, values))
-    with engine.installer.lock.hold():
+    with writer.installer.lock.hold():
         if existing := store.catalog.find(name):
             return existing
         number = store.manifest.next_keyspace
         partition = Partition(number, name, key_codec, value_codec)
         if any(each.name == name for each in store.catalog.all()):
-            store.core.sync()  # or a power cut could undo the drop of its namesake
+            store.tip.sync()  # or a power cut could undo the drop of its namesake
         saved = SavedKeyspace(number, name, key_codec, value_codec, 0)
-        engine.installer.amend(
+        writer.installer.amend(
             lambda: store.catalog.add(partition),
             keyspaces=(*store.catalog.saved(store.manifest.flushed_seq), saved),
             next_keyspace=number + 1,
         )
-    engine.reaper.sweep()
+    writer.reaper.sweep()
     return partition

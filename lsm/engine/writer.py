@@ -19,15 +19,15 @@ from lsm.engine.lifetime import is_exiting
 from lsm.errors import ClosedError, CorruptionError, Error, ReentrantCallError
 from lsm.memtable.arena import Memtable
 from lsm.state.clock import Clock
-from lsm.state.loaded import NoStoreError, Store, closed, shut, survey
+from lsm.state.loaded import LoadedStore, NoStoreError, closed, shut, survey
 from lsm.state.recovery import open_segments, replay_log
-from lsm.state.tip import Core
+from lsm.state.tip import Tip
 from lsm.upkeep.admission import SLOW_AT_RUNS, Admission
 from lsm.upkeep.compactor import Compactor
 from lsm.upkeep.installer import Installer
-from lsm.upkeep.planner import Collector
+from lsm.upkeep.planner import Planner
 from lsm.upkeep.reaper import Reaper
-from lsm.upkeep.scheduler import Upkeep
+from lsm.upkeep.scheduler import Scheduler
 from wal.log import Log
 
 QUICK_MERGE = 16 << 20
@@ -37,7 +37,7 @@ def _forked() -> Error:
     return Error("a writable store cannot be used after fork: open it with read_only=True")
 
 
-class Engine:
+class Writer:
     def __init__(self, directory: Directory, options: Options, settings: dict[str, Any]) -> None:
         self._directory = directory
         self._log: Log | None = None
@@ -72,37 +72,37 @@ class Engine:
         number = listing.numbers["manifest"][-1]
         manifest = read_manifest(directory, directory.name(number, "manifest"))
         tables = TableSet(directory, options.cache_size)
-        store = self.store = Store(directory, options, manifest, tables, clock)
+        store = self.store = LoadedStore(directory, options, manifest, tables, clock)
         self._recover([n for n in listing.numbers["log"] if n >= manifest.first_log])
 
         self.reaper = Reaper(directory, tables, number, manifest)
         self.installer = Installer(store, self.reaper, max(manifest.next_file, listing.highest + 1))
         self.compactor = Compactor(store, self.installer, self.reaper)
-        self.collector = Collector(store, self.compactor)
-        self.upkeep = Upkeep(store, self.compactor, self.collector, self.reaper)
-        parts = self.installer, self.compactor, self.collector, self.upkeep
+        self.planner = Planner(store, self.compactor)
+        self.scheduler = Scheduler(store, self.compactor, self.planner, self.reaper)
+        parts = self.installer, self.compactor, self.planner, self.scheduler
         self.admission = Admission(store, *parts)
-        store.core.make_room = self.admission.make_room
-        store.core.on_fork = self.disown
+        store.tip.make_room = self.admission.make_room
+        store.tip.on_fork = self.disown
         directory.on_failure(self._refuse_writes)
 
         directory.mark_created()
         self.reaper.clear_leftovers()
         store.retention.note_later_time()
         self._apply(replace(manifest.settings, **settings))
-        self.upkeep.start()
+        self.scheduler.start()
 
     def _recover(self, numbers: list[int]) -> None:
-        store, core = self.store, self.store.core
+        store, tip = self.store, self.store.tip
         with open_segments(self._directory, numbers) as segments:
             good = replay_log(store, segments, self._directory.noted_log())
         if numbers:
             store.first_new_log = numbers[-1] + 1
-            if not core.view.memtables:
-                core.add_memtable(Memtable(0))
-            core.view.memtables[0].next_log = store.first_new_log  # segments after a torn one too
+            if not tip.view.memtables:
+                tip.add_memtable(Memtable(0))
+            tip.view.memtables[0].next_log = store.first_new_log  # segments after a torn one too
         self._log = Log(self._directory, store.manifest.store_id, store.first_new_log)
-        core.attach(self._log)
+        tip.attach(self._log)
         for number, size in good.items():
             self._log.adopt(number, size)
 
@@ -110,68 +110,68 @@ class Engine:
         retention = self.store.retention
         if settings != retention.settings:
             retention.horizon()  # what the old settings let go stays gone
-            self.store.core.sync()
+            self.store.tip.sync()
             retention.configure(settings)
             self.installer.install()
             self.reaper.sweep()
 
     @property
-    def cores(self) -> list[Core]:
-        return [self.store.core]
+    def tips(self) -> list[Tip]:
+        return [self.store.tip]
 
     def sync(self) -> None:
-        self.upkeep.run_epoch_if_due()
-        self.store.core.sync()
+        self.scheduler.run_epoch_if_due()
+        self.store.tip.sync()
 
     def flush(self) -> None:
         self._flush()
-        self.upkeep.follow_up()
+        self.scheduler.follow_up()
 
     def compact(
         self, start: bytes, stop: bytes, progress: Callable[[int, int], object] | None
     ) -> None:
-        with self.collector.claiming(start, stop):
+        with self.planner.claiming(start, stop):
             self._flush()
-            self.collector.compact(start, stop, progress)
-        self.upkeep.follow_up()
+            self.planner.compact(start, stop, progress)
+        self.scheduler.follow_up()
 
     def vacuum(self, max_bytes: int | None) -> int:
         pruned = self.compactor.counters.bytes_pruned
         self._flush()
         pruned = self.compactor.counters.bytes_pruned - pruned
-        return pruned + self.collector.vacuum(max_bytes)
+        return pruned + self.planner.vacuum(max_bytes)
 
     def _flush(self) -> None:
-        self.upkeep.flush()
-        self.upkeep.run_epoch_if_due()
+        self.scheduler.flush()
+        self.scheduler.run_epoch_if_due()
         self.store.retention.note_later_time()
         self.reaper.sweep()
 
     def _refuse_writes(self) -> None:
-        self.store.core.write_refusal = self._directory.refusal
+        self.store.tip.write_refusal = self._directory.refusal
         report_error(self._directory.path, str(self._directory.refusal()))
 
     def close(self) -> None:
-        core = self.store.core
+        tip = self.store.tip
         with suppress(Error):
-            core.check_open()  # which notices a fork
+            tip.check_open()  # which notices a fork
         if self._directory.closed:
             self._directory.close()  # Ctrl-C may have come between that and the unlocking
             return
-        core.refusal = closed
+        tip.refusal = closed
         self.compactor.merges_stopped = True
-        self.upkeep.stop()
+        self.scheduler.stop()
         try:
-            with self.compactor.merge_lock.hold(), self.upkeep.gate.hold():
+            with self.compactor.merge_lock.hold(), self.scheduler.gate.hold():
                 if not self._directory.closed:
                     self._save_and_release()
         except ReentrantCallError:
             # The call that we interrupted must unwind first, and the process may not live so long.
             when_unlocked(self.close)
             with suppress(Error):
-                core.sync()
+                tip.sync()
         else:
-            self.upkeep.join()
+            self.scheduler.join()
 
     def _save_and_release(self) -> None:
         refused = False
@@ -182,21 +182,21 @@ class Engine:
             raise
         finally:
             if not refused:
-                with self.store.core.syncs.lock.hold(), self._directory.names_lock.hold():
+                with self.store.tip.syncs.lock.hold(), self._directory.names_lock.hold():
                     self._release()
 
     def wind_down(self) -> None:
         """At exit: save everything, and go on working without threads."""
-        core = self.store.core
+        tip = self.store.tip
         try:
-            core.check_open()
+            tip.check_open()
         except Error:
             self.close()
             return
-        self.upkeep.stop()
-        self.upkeep.join()
+        self.scheduler.stop()
+        self.scheduler.join()
         self._directory.syncs_at_exit = True
-        self.upkeep.go_on_without_threads()
+        self.scheduler.go_on_without_threads()
         with suppress(ClosedError):  # by a daemon thread
             self._save(for_good=False)
 
@@ -206,12 +206,12 @@ class Engine:
         if directory.is_removed():
             return
         if directory.sync_failure is not None:
-            if store.core.synced_seq < store.core.seq:
+            if store.tip.synced_seq < store.tip.seq:
                 raise directory.refusal()
             return
         try:
             store.retention.note_time()
-            self.upkeep.flush()
+            self.scheduler.flush()
             if for_good:
                 self._merge_briefly()
             elif not self.compactor.merge_lock.is_held():  # by a daemon thread
@@ -230,7 +230,7 @@ class Engine:
                 return
             if directory.sync_failure is not None:
                 raise
-            store.core.sync()
+            store.tip.sync()
             warn(directory.path, f"closed with its last commits in the log: {error}")
             with suppress(OSError):
                 self.installer.install()
@@ -246,7 +246,7 @@ class Engine:
             try:
                 self.compactor.run(job)
             finally:
-                self.compactor.merges_stopped = self.store.core.refusal is not None
+                self.compactor.merges_stopped = self.store.tip.refusal is not None
 
     def _has_unsaved_history(self) -> bool:
         manifest, retention = self.store.manifest, self.store.retention
@@ -255,9 +255,9 @@ class Engine:
 
     def _abort(self) -> None:
         """Undo an open that failed."""
-        if hasattr(self, "upkeep"):
+        if hasattr(self, "scheduler"):
             self.compactor.merges_stopped = True
-            self.upkeep.stop()
+            self.scheduler.stop()
         with self._directory.names_lock.hold():
             self._release()
 
@@ -266,7 +266,7 @@ class Engine:
         try:
             if self._log is not None:
                 self._log.retire(1 << 62)
-                shut(self.store.core)
+                shut(self.store.tip)
                 self.store.tables.close()
         finally:
             self._directory.close()
@@ -275,6 +275,6 @@ class Engine:
         """In a forked child: drop the parent's descriptors, and touch nothing else."""
         self._directory.close()
         if self._log is not None:
-            shut(self.store.core, _forked)
+            shut(self.store.tip, _forked)
             self._log.abandon()
             self.store.tables.close()

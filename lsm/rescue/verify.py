@@ -10,7 +10,7 @@ from lsm.disk.directory import Directory
 from lsm.disk.manifest import read_manifest
 from lsm.disk.run_writer import Progress
 from lsm.errors import CorruptionError
-from lsm.state.loaded import Store, survey
+from lsm.state.loaded import LoadedStore, survey
 from lsm.state.recovery import LogFiles, open_segments
 from sstable.cache import BlockCache
 from sstable.file import TableFile
@@ -19,12 +19,12 @@ from sstable.table import Table
 from wal.reader import SegmentReader
 
 
-def verify(store: Store, progress: Callable[[int, int], object] | None) -> None:
-    view, seq = store.core.capture(False)
+def verify(store: LoadedStore, progress: Callable[[int, int], object] | None) -> None:
+    view, seq = store.tip.capture(False)
     tree = view.manifest.tree
     _verify_manifest_and_log(store.directory, seq)
     store.tables.check_present(tree)
-    reading = Progress(progress, tree.tables, store.core.check_open)
+    reading = Progress(progress, tree.tables, store.tip.check_open)
     for info in tree.tables:
         _verify_table(store.directory, info, reading.add)
     reading.finish()

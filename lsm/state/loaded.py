@@ -19,7 +19,7 @@ from lsm.state.clock import Clock
 from lsm.state.pins import Pins
 from lsm.state.range_deletes import RangeDeletes, Tombstone
 from lsm.state.retention import Retention
-from lsm.state.tip import Core
+from lsm.state.tip import Tip
 from lsm.state.view import View
 
 
@@ -56,7 +56,7 @@ def survey(directory: Directory) -> Listing:
     raise NoStoreError(*nothing)
 
 
-class Store:
+class LoadedStore:
     """Starts at the manifest's last commit; `recovery.replay_log` brings it up to date."""
 
     def __init__(
@@ -75,23 +75,23 @@ class Store:
         ranges = RangeDeletes([Tombstone(*each) for each in manifest.range_deletes])
         view = View((), tables.runs(manifest.tree), ranges, manifest, clock)
         pins = Pins(manifest.watermark, manifest.watermark_time)
-        self.core = Core(view, manifest.flushed_seq, pins)
-        self.core.synced_seq = manifest.synced_seq
-        self.core.sync_default = options.sync
-        self.retention = Retention(self.core, manifest)
-        self.catalog = Catalog(self.core.partitions, {})
+        self.tip = Tip(view, manifest.flushed_seq, pins)
+        self.tip.synced_seq = manifest.synced_seq
+        self.tip.sync_default = options.sync
+        self.retention = Retention(self.tip, manifest)
+        self.catalog = Catalog(self.tip.partitions, {})
         self.catalog.add_saved(manifest.keyspaces, manifest.flushed_seq)
 
     @property
     def manifest(self) -> Manifest:
-        return self.core.view.manifest
+        return self.tip.view.manifest
 
     @property
     def tree(self) -> Tree:
-        return self.core.view.manifest.tree
+        return self.tip.view.manifest.tree
 
 
-def shut(core: Core, refusal: Callable[[], Exception] = closed) -> None:
-    """Refuse every use of `core`, and let go of its memory and files."""
-    manifest = replace(core.view.manifest, tree=Tree())
-    core.shut(refusal, View((), (), RangeDeletes(), manifest, core.clock))
+def shut(tip: Tip, refusal: Callable[[], Exception] = closed) -> None:
+    """Refuse every use of `tip`, and let go of its memory and files."""
+    manifest = replace(tip.view.manifest, tree=Tree())
+    tip.shut(refusal, View((), (), RangeDeletes(), manifest, tip.clock))

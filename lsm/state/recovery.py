@@ -12,7 +12,7 @@ from contextlib import ExitStack, contextmanager
 
 from lsm.disk.directory import Directory
 from lsm.errors import CorruptionError, FormatError
-from lsm.state.loaded import Store
+from lsm.state.loaded import LoadedStore
 from lsm.state.replay import MalformedRecordError, SkippedCommitError, memtable_for, replay
 from wal.reader import NewerLogError, SegmentReader
 
@@ -78,7 +78,7 @@ class LogFiles:
 
 
 def replay_log(
-    store: Store,
+    store: LoadedStore,
     segments: dict[int, int],
     noted: int,
     superseded: Callable[[], bool] = lambda: False,
@@ -87,7 +87,7 @@ def replay_log(
 
     If a writer has `superseded` the manifest meanwhile, the log may skip a commit: an ingest.
     """
-    manifest, core = store.manifest, store.core
+    manifest, tip = store.manifest, store.tip
     files = LogFiles(store.directory, manifest.store_id, segments)
     good: dict[int, int] = {}
     epochs: list[tuple[float, int]] = []
@@ -95,16 +95,16 @@ def replay_log(
     def consume(reader: SegmentReader) -> None:
         memtable = memtable_for(reader.size)
         memtable.next_log = reader.number + 1
-        core.add_memtable(memtable)
+        tip.add_memtable(memtable)
         try:
-            replay(reader, core, memtable, epochs)
+            replay(reader, tip, memtable, epochs)
         except MalformedRecordError:
             path = files.path(reader.number)
             raise CorruptionError("the record is malformed", path, reader.start) from None
         except SkippedCommitError as error:
             if superseded():
                 raise
-            reason = f"commit {core.seq + 1} is missing; the log goes on with {error}"
+            reason = f"commit {tip.seq + 1} is missing; the log goes on with {error}"
             raise CorruptionError(reason, files.path(reader.number), reader.start) from None
         good[reader.number] = reader.offset
 
@@ -112,8 +112,8 @@ def replay_log(
         number, offset = files.walk(manifest.first_log, noted, consume)
     except SkippedCommitError:
         number, offset = manifest.first_log, 0
-    if core.seq < manifest.synced_seq:
-        reason = f"the log ends with commit {core.seq}, but {manifest.synced_seq} was synced"
+    if tip.seq < manifest.synced_seq:
+        reason = f"the log ends with commit {tip.seq}, but {manifest.synced_seq} was synced"
         raise CorruptionError(reason, files.path(number), offset)
     for epoch in epochs:
         store.retention.timeline.note(*epoch)

@@ -33,11 +33,11 @@ from cython.cimports.sstable.entry import (
 
 if TYPE_CHECKING:
     from lsm.memtable.arena import Memtable
-    from lsm.state.tip import Core
+    from lsm.state.tip import Tip
     from wal.reader import SegmentReader
 else:
     from cython.cimports.lsm.memtable.arena import Memtable
-    from cython.cimports.lsm.state.tip import Core
+    from cython.cimports.lsm.state.tip import Tip
     from cython.cimports.wal.reader import SegmentReader
 
 
@@ -92,7 +92,7 @@ def operations(record: bytes) -> list[tuple[bytes, int, bytes]]:
 
 
 def replay(
-    reader: SegmentReader, core: Core, memtable: Memtable, epochs: list[tuple[float, int]]
+    reader: SegmentReader, tip: Tip, memtable: Memtable, epochs: list[tuple[float, int]]
 ) -> None:
     """Apply the reader's remaining commits, and add the times that it notes to `epochs`."""
     while reader.advance():
@@ -104,15 +104,15 @@ def replay(
         if seq == 0:
             if size != 24 or not isfinite(load_time(record + 8)):
                 raise MalformedRecordError
-            epochs.append((load_time(record + 8), min(load_word(record + 16), core.seq)))
+            epochs.append((load_time(record + 8), min(load_word(record + 16), tip.seq)))
             continue
         ops = cast(pointer[Op], record + SEQ_SIZE)
         count = count_ops(ops, record + size)
         if count == 0:
             raise MalformedRecordError
-        if seq != core.seq + 1:
+        if seq != tip.seq + 1:
             raise SkippedCommitError(seq)
         if memtable.used + arena_needed(size - SEQ_SIZE, count) > memtable.arena.size:
             raise MemoryError("the memtable is too small for this log")
         memtable.reserve(count)
-        core.apply(memtable, ops, cast(pointer[Op], record + size))
+        tip.apply(memtable, ops, cast(pointer[Op], record + size))

@@ -12,7 +12,7 @@ from lsm.errors import SnapshotTooOldError
 from lsm.state.catalog import check_name
 from lsm.state.pins import Pin
 from lsm.state.timeline import ROUNDING, Timeline
-from lsm.state.tip import Core
+from lsm.state.tip import Tip
 
 
 def saved_snapshots(named: dict[str, Pin]) -> tuple[SavedSnapshot, ...]:
@@ -23,56 +23,56 @@ def saved_snapshots(named: dict[str, Pin]) -> tuple[SavedSnapshot, ...]:
 
 
 class Retention:
-    def __init__(self, core: Core, manifest: Manifest) -> None:
-        self._core = core
+    def __init__(self, tip: Tip, manifest: Manifest) -> None:
+        self._tip = tip
         self.timeline = Timeline(manifest.epochs)
         self.named: dict[str, Pin] = {}  # replaced whole
         for saved in manifest.snapshots:
-            pin = self.named[saved.name] = core.pin_saved(saved.seq, saved.time)
+            pin = self.named[saved.name] = tip.pin_saved(saved.seq, saved.time)
             pin.name, pin.created, pin.place = saved.name, saved.created, saved.origin
         self.configure(manifest.settings)
-        core.pins.rewind_time(core.clock.latest)
+        tip.pins.rewind_time(tip.clock.latest)
 
     def configure(self, settings: Settings) -> None:
         self.settings = settings
-        self._core.pins.configure(settings.gc == "interval", settings.keep_history > 0)
+        self._tip.pins.configure(settings.gc == "interval", settings.keep_history > 0)
 
     def note_time(self) -> tuple[float, int]:
-        self._core.clock.now()
-        epoch = self._core.clock.latest, self._core.seq
+        self._tip.clock.now()
+        epoch = self._tip.clock.latest, self._tip.seq
         # With no thread an epoch runs late, but before any commit: so it held when it was due.
-        if self.timeline.time_of(epoch[1]) < self._core.next_epoch < epoch[0]:
-            self.timeline.note(self._core.next_epoch, epoch[1])
+        if self.timeline.time_of(epoch[1]) < self._tip.next_epoch < epoch[0]:
+            self.timeline.note(self._tip.next_epoch, epoch[1])
         self.timeline.note(*epoch)
         self.timeline.forget_before(self.watermark())
         return epoch
 
     def note_later_time(self) -> None:
         """Let a collection see the present, without moving an epoch already noted at this time."""
-        if self._core.clock.now() > self.timeline.time_of(self._core.seq):
+        if self._tip.clock.now() > self.timeline.time_of(self._tip.seq):
             self.note_time()
 
     def watermark(self) -> int:
         if keep := self.settings.keep_history:
-            old_enough = self.timeline.seq_at(self._core.clock.now() - keep)
-            self._core.pins.history_limit = old_enough or 0
-        return self._core.advance_watermark()
+            old_enough = self.timeline.seq_at(self._tip.clock.now() - keep)
+            self._tip.pins.history_limit = old_enough or 0
+        return self._tip.advance_watermark()
 
     def horizon(self, through: int | None = None) -> Horizon:
         """Who may still read. The state at `through`, if given, stays readable too."""
         watermark = self.watermark()
-        now = self._core.clock.now()
+        now = self._tip.clock.now()
         time = min(self.timeline.time_of(watermark), now - self.settings.keep_history)
-        clock = min(now, self._core.pins.advance_time(time))
+        clock = min(now, self._tip.pins.advance_time(time))
         if through is not None:
             watermark = min(watermark, through)
-        return Horizon(watermark, self._core.pins.seqs(), clock, self.settings.max_versions)
+        return Horizon(watermark, self._tip.pins.seqs(), clock, self.settings.max_versions)
 
     def horizon_for(self, pins: list[Pin]) -> Horizon:
         """What the horizon would become if only `pins` were registered."""
-        registry, now = self._core.pins, self._core.clock.now()
+        registry, now = self._tip.pins, self._tip.clock.now()
         holders = [pin for pin in pins if pin.is_feed or self.settings.gc == "watermark"]
-        limit = min(self._core.seq, registry.history_limit, *(pin.seq for pin in holders))
+        limit = min(self._tip.seq, registry.history_limit, *(pin.seq for pin in holders))
         watermark = max(registry.watermark, limit)
         times = [self.timeline.time_of(watermark), now - self.settings.keep_history]
         time = max(registry.watermark_time, min(times + [pin.time for pin in holders]))
@@ -86,8 +86,8 @@ class Retention:
 
     def pin_at(self, at: Any, *, feed: bool = False) -> Pin:
         """Register the past, by sequence number or by time."""
-        core = self._core
-        core.check_open()
+        tip = self._tip
+        tip.check_open()
         if isinstance(at, datetime) and not feed:
             return self._pin_time(at)
         if type(at) is bool or not hasattr(at, "__index__"):
@@ -96,24 +96,24 @@ class Retention:
         seq = at.__index__()
         if seq < 0:
             raise ValueError("a sequence number cannot be negative")
-        if seq > core.seq:
-            raise ValueError(f"that commit is in the future: the last is {core.seq}")
+        if seq > tip.seq:
+            raise ValueError(f"that commit is in the future: the last is {tip.seq}")
         self.watermark()
-        time = min(self.timeline.time_of(seq), core.clock.now())
-        return core.pin_past(seq, time, exact_time=False, feed=feed)
+        time = min(self.timeline.time_of(seq), tip.clock.now())
+        return tip.pin_past(seq, time, exact_time=False, feed=feed)
 
     def _pin_time(self, at: datetime) -> Pin:
         try:
             time = at.timestamp()
         except (OverflowError, ValueError):  # at the very ends of the calendar
             time = float("-inf" if at.year < 1970 else "inf")
-        if time > self._core.clock.now() + ROUNDING:
+        if time > self._tip.clock.now() + ROUNDING:
             raise ValueError(f"{at} is in the future")
-        if self._core.clock.latest >= self._core.next_epoch:
+        if self._tip.clock.latest >= self._tip.next_epoch:
             self.note_later_time()
         self.horizon()
         seq = self.timeline.seq_at(time)
         if seq is None:
             raise SnapshotTooOldError(f"the state at {at} is gone, or is from before the store")
-        time = min(time, self._core.clock.latest)
-        return self._core.pin_past(seq, time, exact_time=True, feed=False)
+        time = min(time, self._tip.clock.latest)
+        return self._tip.pin_past(seq, time, exact_time=True, feed=False)

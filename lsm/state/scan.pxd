@@ -1,7 +1,7 @@
 cimport cython
 from libc.stdint cimport uint64_t
 
-from lsm.state.tip cimport Core
+from lsm.state.tip cimport Tip
 from lsm.state.partition cimport Lens
 from lsm.state.pins cimport Pin
 from lsm.state.range_deletes cimport Stretch, Tombstone
@@ -14,7 +14,7 @@ cdef enum Shape:
 
 @cython.final
 cdef class TreeScan:
-    cdef Core core
+    cdef Tip tip
     cdef View view  # borrowed: `busy` puts off its release
     cdef Pin pin
     cdef Lens lens
@@ -44,5 +44,5 @@ cdef class TreeScan:
     cdef void release(self) noexcept
 
 cdef TreeScan open_scan(
-    Core core, Pin pin, Lens lens, bytes start, bytes stop, bint reverse, Shape shape, object owner
+    Tip tip, Pin pin, Lens lens, bytes start, bytes stop, bint reverse, Shape shape, object owner
 )

@@ -35,7 +35,7 @@ if TYPE_CHECKING:
     from lsm.state.partition import Lens
     from lsm.state.pins import Pin
     from lsm.state.range_deletes import Tombstone
-    from lsm.state.tip import Core
+    from lsm.state.tip import Tip
     from lsm.state.view import View
     from sstable.cursor import Cursor, RunCursor
     from sstable.run import Run
@@ -54,7 +54,7 @@ _END = cython.declare(object, object())
 
 
 def open_scan(
-    core: Core,
+    tip: Tip,
     pin: Pin,
     lens: Lens,
     start: bytes,
@@ -65,8 +65,8 @@ def open_scan(
 ) -> TreeScan:
     """Scan the stored keys from `start` up to `stop`. `owner` is kept alive meanwhile."""
     scan: TreeScan = TreeScan.__new__(TreeScan)
-    scan.view = core.open_view()
-    scan.core, scan.pin, scan.lens, scan.owner = core, pin, lens, owner
+    scan.view = tip.open_view()
+    scan.tip, scan.pin, scan.lens, scan.owner = tip, pin, lens, owner
     scan.start, scan.stop, scan.shape = start, stop, shape
     scan.plain = shape == ITEMS and lens.decode_key is None and lens.decode_value is None
     scan.limit = slice_of(start if reverse else stop)
@@ -82,7 +82,7 @@ class TreeScan:
     """An iterator over one state of the store. It is a snapshot until it ends or is closed."""
 
     if TYPE_CHECKING:
-        core: Core
+        tip: Tip
         view: View
         pin: Pin
         lens: Lens
@@ -115,9 +115,9 @@ class TreeScan:
             if self.broken:
                 raise ClosedError("the scan was ended by an earlier error")
             raise StopIteration
-        if self.core.refusal is not None or self.core.generation[0] != self.core.born:
+        if self.tip.refusal is not None or self.tip.generation[0] != self.tip.born:
             try:
-                self.core.open_view()
+                self.tip.open_view()
             except Exception:
                 self.broken = True
                 self.close()
@@ -295,7 +295,7 @@ class TreeScan:
         dead: size_t = self.dead - self.dead_reported
         self.dead_reported = self.dead
         origin = self.start if self.direction > 0 else self.stop
-        ranges = self.core.dead_ranges
+        ranges = self.tip.dead_ranges
         if self.dead > self.live and (origin in ranges or len(ranges) < MAX_DEAD_RANGES):
             noted: DeadRange = ranges.setdefault(origin, DeadRange(origin))
             noted.smallest = min(noted.smallest, to_bytes(reached))
@@ -303,7 +303,7 @@ class TreeScan:
             noted.steps += dead
             noted.steps_since_flush += dead
             if noted.steps_since_flush >= URGENTLY_MANY_DEAD > noted.steps_since_flush - dead:
-                self.core.allowance = 0  # the next write sees to it
+                self.tip.allowance = 0  # the next write sees to it
         return 0
 
 

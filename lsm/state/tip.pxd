@@ -14,7 +14,7 @@ from wal.log cimport Log
 from wal.segment cimport Segment
 
 @cython.final
-cdef class Core:
+cdef class Tip:
     cdef readonly uint64_t seq
     cdef public uint64_t synced_seq
     cdef readonly View view

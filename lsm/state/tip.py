@@ -69,7 +69,7 @@ def _half_applied() -> OSError:
     return OSError(errno.ENOMEM, "memory ran out after a commit was logged: reopen the store")
 
 
-class Core:
+class Tip:
     def __init__(self, view: View, seq: uint64_t, pins: Pins) -> None:
         self.view = view
         self.clock = view.clock
@@ -103,7 +103,7 @@ class Core:
     def open_view(self) -> View:
         """The view, held. Every read must come through here.
 
-        Cython takes no reference to `core.view` to call a method of it, and another thread may
+        Cython takes no reference to `tip.view` to call a method of it, and another thread may
         swap the view, and so free it, while that method waits for the disk.
         """
         if self.generation[0] != self.born:

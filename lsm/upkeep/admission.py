@@ -16,11 +16,11 @@ from lsm.base.process import Bracket
 from lsm.base.threads import current_task, pause
 from lsm.errors import ReentrantCallError
 from lsm.memtable.arena import Memtable
-from lsm.state.loaded import Store
+from lsm.state.loaded import LoadedStore
 from lsm.upkeep.compactor import Compactor
 from lsm.upkeep.installer import Installer
-from lsm.upkeep.planner import Collector
-from lsm.upkeep.scheduler import Upkeep
+from lsm.upkeep.planner import Planner
+from lsm.upkeep.scheduler import Scheduler
 from wal.segment import Segment
 
 MAX_MEMTABLES = 3
@@ -34,52 +34,52 @@ DELAY = 0.002  # for each full allowance, and each step behind
 class Admission:
     def __init__(
         self,
-        store: Store,
+        store: LoadedStore,
         installer: Installer,
         compactor: Compactor,
-        collector: Collector,
-        upkeep: Upkeep,
+        planner: Planner,
+        scheduler: Scheduler,
     ) -> None:
         self._store = store
-        self._core = store.core
+        self._tip = store.tip
         self._installer = installer
         self._compactor = compactor
-        self._collector = collector
-        self._upkeep = upkeep
+        self._planner = planner
+        self._scheduler = scheduler
         self._limit = store.options.memtable_size
         self._expected_keys = 0
         self._favoured_until = 0.0
 
     def make_room(self, record_size: int, arena_size: int) -> None:
         """Work towards admitting a commit. It calls again until there is room."""
-        core, upkeep = self._core, self._upkeep
-        core.check_writable()
+        tip, scheduler = self._tip, self._scheduler
+        tip.check_writable()
         self.yield_to_favoured()
         with suppress(ReentrantCallError):
-            if upkeep.failed:
-                upkeep.retry()
-        if core.dead_ranges:
-            upkeep.collect_scanned()
-        active = core.active()
+            if scheduler.failed:
+                scheduler.retry()
+        if tip.dead_ranges:
+            scheduler.collect_scanned()
+        active = tip.active()
         if active and self._is_full(*active, record_size, arena_size):
             self._expected_keys = active[0].count
-            upkeep.freeze(active[0])
+            scheduler.freeze(active[0])
             active = None
         if active:
             self._slow_down()
         else:
-            upkeep.catch_up()
+            scheduler.catch_up()
             self._activate(record_size, arena_size, self.wait_for_upkeep())
-        active = core.active()
+        active = tip.active()
         if active and not self._is_full(*active, record_size, arena_size):
             memtable, segment = active
             left = self._limit - max(memtable.size, segment.size)
             segment.reserve(record_size, min(left, ALLOWANCE) if left > 0 else 0)
-            core.allowance = max(1, min(left, ALLOWANCE))
+            tip.allowance = max(1, min(left, ALLOWANCE))
             if memtable.size >= ALLOWANCE:
-                upkeep.expect_writes()
-        if upkeep.failed:  # since we looked: the next commit must not miss it
-            core.allowance = min(core.allowance, 1)
+                scheduler.expect_writes()
+        if scheduler.failed:  # since we looked: the next commit must not miss it
+            tip.allowance = min(tip.allowance, 1)
 
     def _is_full(
         self, memtable: Memtable, segment: Segment, record_size: int, arena_size: int
@@ -90,15 +90,15 @@ class Admission:
         return memtable.last_seq > 0 and max(memtable.size, segment.size) >= self._limit
 
     def _activate(self, record_size: int, arena_size: int, most_memtables: int) -> None:
-        core = self._core
+        tip = self._tip
         capacity = self._limit + min(self._limit // 4, 16 << 20)
         # Made outside the gate, within which a handler's write would have to be refused.
         memtable = Memtable(capacity + arena_size, min(self._expected_keys, self._limit // 128))
-        with self._upkeep.gate.hold():
-            core.check_writable()
+        with self._scheduler.gate.hold():
+            tip.check_writable()
             self._installer.settle()
-            if core.memtable is None and len(core.view.memtables) < most_memtables:
-                core.activate(memtable, capacity + record_size)
+            if tip.memtable is None and len(tip.view.memtables) < most_memtables:
+                tip.activate(memtable, capacity + record_size)
                 self._expected_keys = 0
 
     def wait_for_upkeep(self) -> int:
@@ -117,22 +117,22 @@ class Admission:
                 if self._must_flush(most):
                     raise
         with suppress(ReentrantCallError):
-            self._collector.relieve(STOP_AT_RUNS)
+            self._planner.relieve(STOP_AT_RUNS)
         if stalled:
             self._count_stall(time.monotonic() - started)
         return most
 
     def _must_flush(self, most: int) -> bool:
-        view = self._core.capture(False)[0]
+        view = self._tip.capture(False)[0]
         # Never append after a torn tail: what was recovered goes to tables first.
         recovering = view.manifest.first_log < self._store.first_new_log
-        return recovering or (len(view.memtables) >= most and self._core.memtable is None)
+        return recovering or (len(view.memtables) >= most and self._tip.memtable is None)
 
     def _slow_down(self) -> None:
-        memtables = self._core.view.memtables
+        memtables = self._tip.view.memtables
         behind = max(0, len(self._store.tree.fresh) + 1 - SLOW_AT_RUNS)
         behind += len(memtables) >= MAX_MEMTABLES and 4 * memtables[0].size > 3 * self._limit
-        if behind and self._upkeep.background:
+        if behind and self._scheduler.background:
             delay = DELAY * behind * min(1.0, self._limit / (8 * ALLOWANCE))
             pause(delay)
             self._count_stall(delay)
@@ -146,12 +146,12 @@ class Admission:
         self.yield_to_favoured()
         self._favoured_until = time.monotonic() + seconds
         task = current_task()
-        return Bracket(partial(self._core.favour, task), partial(self._core.end_favour, task))
+        return Bracket(partial(self._tip.favour, task), partial(self._tip.end_favour, task))
 
     def yield_to_favoured(self) -> None:
-        core = self._core
-        while (task := core.favoured) not in (None, current_task()) and core.refusal is None:
+        tip = self._tip
+        while (task := tip.favoured) not in (None, current_task()) and tip.refusal is None:
             # The favoured task may need a lock that the call which we interrupted holds.
             if time.monotonic() >= self._favoured_until or holds_a_lock():
-                core.end_favour(task)
+                tip.end_favour(task)
             pause(0.0002)

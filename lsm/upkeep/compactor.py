@@ -15,7 +15,7 @@ from lsm.base.locks import Lock, Rank
 from lsm.disk.run_writer import RunWriter, open_streams
 from lsm.memtable.arena import Memtable
 from lsm.memtable.streams import SortedStream
-from lsm.state.loaded import Store, closed
+from lsm.state.loaded import LoadedStore, closed
 from lsm.upkeep.installer import Installer, range_deletes
 from lsm.upkeep.reaper import Reaper
 from lsm.upkeep.space import warn_of_forgotten_snapshots
@@ -42,7 +42,7 @@ def bounds(tables: Iterable[TableInfo]) -> list[tuple[bytes, bytes]]:
 
 
 class Compactor:
-    def __init__(self, store: Store, installer: Installer, reaper: Reaper) -> None:
+    def __init__(self, store: LoadedStore, installer: Installer, reaper: Reaper) -> None:
         self._store = store
         self._installer = installer
         self._reaper = reaper
@@ -54,7 +54,7 @@ class Compactor:
     def flush_one(self, still_wanted: Callable[[], bool] = lambda: True) -> bool:
         """Write the oldest frozen memtable as a run of level 0. False if there is none."""
         with self.flush_lock.hold():
-            memtable = self._store.core.oldest_frozen()
+            memtable = self._store.tip.oldest_frozen()
             if memtable is None or not still_wanted():
                 return False
             self._flush(memtable)
@@ -68,7 +68,7 @@ class Compactor:
         store, last_seq = self._store, memtable.last_seq
         store.retention.note_later_time()
         horizon = store.retention.horizon(through=last_seq)
-        view = store.core.view
+        view = store.tip.view
         newer = view.memtables[: view.memtables.index(memtable)]
         around = Surroundings(
             range_deletes(view, view.manifest.flushed_seq, last_seq),
@@ -93,7 +93,7 @@ class Compactor:
         The horizon is taken first: an append that the view lacks was then written after its clock.
         """
         horizon = self.horizon()
-        view = self._store.core.view
+        view = self._store.tip.view
         return view.manifest.tree, horizon, any(each.has_appends for each in view.memtables)
 
     def run(
@@ -124,7 +124,7 @@ class Compactor:
     ) -> list[TableInfo]:
         store = self._store
         horizon = self.horizon()
-        view = store.core.view  # after the horizon: a delta that it lacks was written later
+        view = store.tip.view  # after the horizon: a delta that it lacks was written later
         tree, flushed_seq = view.manifest.tree, view.manifest.flushed_seq
         smallest, largest = span(job.tables)
         inputs = {table.number for table in job.tables}

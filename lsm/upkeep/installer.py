@@ -17,7 +17,7 @@ from compaction.tables import Tree
 from lsm.base.locks import Lock, Rank
 from lsm.disk.manifest import Manifest, write_manifest
 from lsm.memtable.arena import Memtable
-from lsm.state.loaded import Store
+from lsm.state.loaded import LoadedStore
 from lsm.state.retention import saved_snapshots
 from lsm.state.view import View
 from lsm.upkeep.reaper import Reaper
@@ -32,7 +32,7 @@ def range_deletes(view: View, after: int, through: int) -> tuple[RangeDelete, ..
 
 
 class Installer:
-    def __init__(self, store: Store, reaper: Reaper, next_file: int) -> None:
+    def __init__(self, store: LoadedStore, reaper: Reaper, next_file: int) -> None:
         self._store = store
         self._reaper = reaper
         self._numbers = iter(range(next_file, 1 << 62))
@@ -77,11 +77,11 @@ class Installer:
         ingested: Run | None = None,
         publish: Callable[[], None] = lambda: None,
     ) -> None:
-        core = self._store.core
+        tip = self._store.tip
         number = self.next_number()
         manifest = replace(manifest, next_file=number + 1)
         runs = self._store.tables.runs(manifest.tree)
-        retired = {r.seq for r in range_deletes(core.view, 0, manifest.flushed_seq)}
+        retired = {r.seq for r in range_deletes(tip.view, 0, manifest.flushed_seq)}
         retired -= {r.seq for r in manifest.range_deletes}
 
         def before_rename() -> None:
@@ -90,35 +90,35 @@ class Installer:
             self._reaper.expect(number, manifest)
 
         write_manifest(self._store.directory, number, manifest, before_rename)
-        core.install(manifest, runs, flushed, retired, ingested)
+        tip.install(manifest, runs, flushed, retired, ingested)
         publish()
         self.in_doubt = self._ingest_in_doubt = False
         self._reaper.confirm(number, manifest)
-        core.log.retire(manifest.first_log)
+        tip.log.retire(manifest.first_log)
 
     def _next_manifest(
         self, edit: Callable[[Tree], Tree] | None, flushed: Memtable | None, ingest: bool
     ) -> Manifest:
-        store, core, retention = self._store, self._store.core, self._store.retention
+        store, tip, retention = self._store, self._store.tip, self._store.retention
         old = store.manifest
-        flushed_seq = core.seq + 1 if ingest else old.flushed_seq
+        flushed_seq = tip.seq + 1 if ingest else old.flushed_seq
         if flushed is not None:
             flushed_seq = max(flushed_seq, flushed.last_seq)
-        synced_seq = max(flushed_seq, core.synced_seq)
+        synced_seq = max(flushed_seq, tip.synced_seq)
         watermark = min(retention.watermark(), synced_seq)
-        ranges = old.range_deletes + range_deletes(core.view, old.flushed_seq, flushed_seq)
+        ranges = old.range_deletes + range_deletes(tip.view, old.flushed_seq, flushed_seq)
         tree = edit(old.tree) if edit else old.tree
         if ranges:
             tree = tree.mapped(lambda table: charge(table, ranges, store.tables.share_between))
         if any(partition.dropped for partition in store.catalog.all()):
-            store.catalog.forget_dropped(min(old.flushed_seq, watermark, *core.pins.seqs()[:1]))
+            store.catalog.forget_dropped(min(old.flushed_seq, watermark, *tip.pins.seqs()[:1]))
         return replace(
             old,
             first_log=flushed.next_log if flushed is not None else old.first_log,
             flushed_seq=flushed_seq,
             synced_seq=synced_seq,
             watermark=watermark,
-            watermark_time=core.pins.watermark_time,
+            watermark_time=tip.pins.watermark_time,
             settings=retention.settings,
             tree=tree,
             range_deletes=still_needed(ranges, tree, watermark),

@@ -11,7 +11,7 @@ from compaction.tables import data_bytes, span
 from lsm.base.process import Bracket
 from lsm.base.threads import is_own_thread
 from lsm.disk.run_writer import Progress, threads_to_spare
-from lsm.state.loaded import Store
+from lsm.state.loaded import LoadedStore
 from lsm.upkeep.compactor import Compactor
 
 # The share of what it reads that a merge must free.
@@ -28,8 +28,8 @@ class _Superseded(Exception):
     pass
 
 
-class Collector:
-    def __init__(self, store: Store, compactor: Compactor) -> None:
+class Planner:
+    def __init__(self, store: LoadedStore, compactor: Compactor) -> None:
         self._store = store
         self._compactor = compactor
         self._shape = store.options.shape
@@ -93,9 +93,9 @@ class Collector:
 
     def scans_repay_flush(self) -> bool:
         """Whether scans have spent as long on dead versions as a flush takes. Says so once."""
-        core = self._store.core
-        cost = FLUSH_OVERHEAD + sum(memtable.size for memtable in core.view.memtables)
-        for noted in list(core.dead_ranges.values()):
+        tip = self._store.tip
+        cost = FLUSH_OVERHEAD + sum(memtable.size for memtable in tip.view.memtables)
+        for noted in list(tip.dead_ranges.values()):
             if noted.steps_since_flush * BYTES_PER_DEAD_STEP >= cost:
                 noted.steps_since_flush = 0
                 return True
@@ -103,7 +103,7 @@ class Collector:
 
     def _pick_scanned(self, *, at_any_cost: bool) -> Job | None:
         """A range where scans have spent as long on dead versions as merging it would take."""
-        tree, ranges = self._store.tree, self._store.core.dead_ranges
+        tree, ranges = self._store.tree, self._store.tip.dead_ranges
         by_steps = sorted(ranges.copy().items(), key=lambda item: -item[1].steps)
         for origin, _ in by_steps[KEPT_DEAD_RANGES:]:  # leave room for new ones
             del ranges[origin]

@@ -16,9 +16,9 @@ from lsm.base.logs import report_error
 from lsm.base.threads import pause
 from lsm.errors import ClosedError, Error, ReentrantCallError
 from lsm.memtable.arena import Memtable
-from lsm.state.loaded import Store
+from lsm.state.loaded import LoadedStore
 from lsm.upkeep.compactor import Compactor
-from lsm.upkeep.planner import Collector
+from lsm.upkeep.planner import Planner
 from lsm.upkeep.reaper import Reaper
 from lsm.upkeep.worker import Worker
 
@@ -26,18 +26,18 @@ IDLE_EPOCHS = 2  # without a commit
 PAGES_LEAD = 4 << 20  # bytes: enough for a writer while the pager waits for the GIL
 
 
-class Upkeep:
+class Scheduler:
     def __init__(
-        self, store: Store, compactor: Compactor, collector: Collector, reaper: Reaper
+        self, store: LoadedStore, compactor: Compactor, planner: Planner, reaper: Reaper
     ) -> None:
         self._store = store
-        self._core = store.core
+        self._tip = store.tip
         self._compactor = compactor
-        self._collector = collector
+        self._planner = planner
         self._reaper = reaper
         self.gate = Lock(Rank.GATE)  # its holder alone may start a memtable, and so let commits in
         self.failed = False  # background work stops until a write has retried it
-        self._epoch_seq = store.core.seq
+        self._epoch_seq = store.tip.seq
         self._quiet_epochs = 0
         self._refused_segment = 0
         self.background = store.options.background
@@ -53,7 +53,7 @@ class Upkeep:
             self._ticker.start()
         if self.background and not self._ticker.cannot_start:
             self._reaper.on_release = self._ticker.wake
-            if self._core.view.memtables:
+            if self._tip.view.memtables:
                 self._flusher.wake()
         else:
             self.go_on_without_threads()
@@ -61,11 +61,11 @@ class Upkeep:
     def go_on_without_threads(self) -> None:
         self.background = False
         self._reaper.on_release = self._reaper.sweep
-        self._core.run_epoch = self._run_due_epoch
-        self._core.next_epoch = self._core.clock.now() + self._store.options.epoch
+        self._tip.run_epoch = self._run_due_epoch
+        self._tip.next_epoch = self._tip.clock.now() + self._store.options.epoch
 
     def stop(self) -> None:
-        self._collector.threads_dismissed = True
+        self._planner.threads_dismissed = True
         for worker in self._workers:
             worker.stop()
 
@@ -74,19 +74,19 @@ class Upkeep:
             worker.join()
 
     def freeze(self, only: Memtable | None = None) -> None:
-        while not self._core.freeze(only):
+        while not self._tip.freeze(only):
             pause(0.0002)
 
     def flush(self) -> None:
         """Write every commit so far to tables, in this thread unless another is at it."""
         self.freeze()
-        for _ in range(len(self._core.view.memtables)):
+        for _ in range(len(self._tip.view.memtables)):
             self._compactor.flush_one()
 
     def catch_up(self) -> None:
         """Have frozen memtables flushed, and due merges run."""
         if self.background:
-            (self._flusher if self._core.oldest_frozen() else self._merger).wake()
+            (self._flusher if self._tip.oldest_frozen() else self._merger).wake()
         if not self.background or self._flusher.cannot_start or self._merger.cannot_start:
             with suppress(ReentrantCallError):  # the call that we interrupted is at it
                 self._flush_frozen()
@@ -98,7 +98,7 @@ class Upkeep:
             self._pager.wake()
 
     def _supply_pages(self) -> None:
-        if active := self._core.active():
+        if active := self._tip.active():
             memtable, segment = active
             left = self._store.options.memtable_size - max(memtable.size, segment.size)
             lead = max(0, min(PAGES_LEAD, memtable.size, left))
@@ -116,47 +116,47 @@ class Upkeep:
     def retry(self) -> None:
         """Do in this thread what failed in the background, and let it raise."""
         self._flush_frozen()
-        self._core.sync()
-        self._collector.step(idle=False)
+        self._tip.sync()
+        self._planner.step(idle=False)
         self.failed = False
         self.catch_up()
 
     def collect_scanned(self) -> None:
-        if self._collector.scans_repay_flush():
+        if self._planner.scans_repay_flush():
             self.freeze()
         self.catch_up()
 
     def run_epoch_if_due(self) -> None:
-        if self._core.clock.now() >= self._core.next_epoch:
+        if self._tip.clock.now() >= self._tip.next_epoch:
             self._run_due_epoch()
 
     def _run_due_epoch(self) -> None:
         self._store.retention.note_later_time()
-        self._core.next_epoch = self._core.clock.latest + self._store.options.epoch
+        self._tip.next_epoch = self._tip.clock.latest + self._store.options.epoch
         self._end_epoch()
         self.collect_scanned()
 
     def _end_epoch(self) -> None:
-        core = self._core
+        tip = self._tip
         now, seq = self._store.retention.note_time()
         if seq == self._epoch_seq:
             self._quiet_epochs += 1
         else:
             self._epoch_seq, self._quiet_epochs = seq, 0
-            core.log_epoch(now, seq)
-        if core.synced_seq < seq and core.write_refusal is None:
-            core.sync()
+            tip.log_epoch(now, seq)
+        if tip.synced_seq < seq and tip.write_refusal is None:
+            tip.sync()
         self._reaper.sweep()  # which also notices if the store has been removed
 
     def _is_idle(self) -> bool:
-        return self._quiet_epochs >= IDLE_EPOCHS and self._core.seq == self._epoch_seq
+        return self._quiet_epochs >= IDLE_EPOCHS and self._tip.seq == self._epoch_seq
 
     def _tick(self) -> None:
         self._end_epoch()
-        if not self.failed and self._core.write_refusal is None:
-            if self._is_idle() and self._core.memtable is not None:
+        if not self.failed and self._tip.write_refusal is None:
+            if self._is_idle() and self._tip.memtable is not None:
                 self.freeze()
-            if self._core.view.memtables or self._store.tree.tables:
+            if self._tip.view.memtables or self._store.tree.tables:
                 self.collect_scanned()
 
     def _flush_frozen(self) -> None:
@@ -165,7 +165,7 @@ class Upkeep:
                 self._merger.wake()
 
     def _merge(self) -> None:
-        while self._collector.step(idle=self.background and self._is_idle()):
+        while self._planner.step(idle=self.background and self._is_idle()):
             if self.background:
                 pause(0.0005)  # locks are not fair: let a waiting caller have its turn
 
@@ -180,7 +180,7 @@ class Upkeep:
             stopping = isinstance(error, ClosedError) and self._compactor.merges_stopped
             if not (stopping or self._store.directory.is_removed()):
                 known, self.failed = self.failed, True
-                self._core.allowance = 0
+                self._tip.allowance = 0
                 if not known:
                     message = "background work failed; the next write retries it"
                     report_error(self._store.directory.path, message, error)

@@ -15,7 +15,7 @@ from compaction.tally import Metered, Tally
 from lsm.base.logs import warn
 from lsm.disk.run_writer import Progress, open_streams
 from lsm.memtable.streams import SortedStream
-from lsm.state.loaded import Store
+from lsm.state.loaded import LoadedStore
 from lsm.state.pins import Pin
 from lsm.upkeep.installer import range_deletes
 
@@ -56,14 +56,14 @@ def describe(pin: Pin, now: float) -> SnapshotInfo:
     return SnapshotInfo(pin.name, pin.seq, max(0.0, now - pin.created), pin.origin)
 
 
-def measure(store: Store, progress: Callable[[int, int], object] | None) -> Space:
+def measure(store: LoadedStore, progress: Callable[[int, int], object] | None) -> Space:
     """Run the rule over the whole store, as it is and as it would be with fewer readers."""
-    core, retention = store.core, store.retention
-    view, seq = core.capture(True)
+    tip, retention = store.tip, store.retention
+    view, seq = tip.capture(True)
     retention.note_later_time()
     retention.horizon()
-    pins = oldest_first(core.pins.all())
-    now = core.clock.now()
+    pins = oldest_first(tip.pins.all())
+    now = tip.clock.now()
     as_is = retention.horizon_for(pins)
     horizons = [Horizon(seq, (), now), as_is]
     for at in range(min(len(pins), EXACT_SNAPSHOTS)):
@@ -71,7 +71,7 @@ def measure(store: Store, progress: Callable[[int, int], object] | None) -> Spac
     infos = [describe(pin, now) for pin in pins]
     del pins  # so that their owners can close them meanwhile
 
-    reading = Progress(progress, view.manifest.tree.tables, core.check_open)
+    reading = Progress(progress, view.manifest.tree.tables, tip.check_open)
     streams = open_streams([run.tables for run in view.runs], reading.add)
     meters = [Metered(each) for each in (*map(SortedStream, view.memtables), *streams)]
     around = Surroundings(range_deletes(view, 0, seq))
@@ -95,7 +95,7 @@ def measure(store: Store, progress: Callable[[int, int], object] | None) -> Spac
     )
 
 
-def warn_of_forgotten_snapshots(store: Store) -> None:
+def warn_of_forgotten_snapshots(store: LoadedStore) -> None:
     """Judged by the tables' recorded figures, without reading them."""
     tables = store.tree.tables
     debts = [debt for t in tables for debt in (*t.garbage.debts, t.garbage.shadow) if debt]
@@ -103,7 +103,7 @@ def warn_of_forgotten_snapshots(store: Store) -> None:
     limit = max(data_bytes(tables) - owed, WARN_AT_MEMTABLES * store.options.memtable_size)
     if owed <= limit:
         return
-    pins = oldest_first(store.core.pins.all())
+    pins = oldest_first(store.tip.pins.all())
     as_is = store.retention.horizon_for(pins)
     held = [debt for debt in debts if as_is.is_read(debt.seq, debt.until)]
     for at, pin in enumerate(pins[:EXACT_SNAPSHOTS]):
@@ -113,7 +113,7 @@ def warn_of_forgotten_snapshots(store: Store) -> None:
         alone = sum(debt.size for debt in held if not without.is_read(debt.seq, debt.until))
         if alone > limit:
             pin.warned = True
-            info = describe(pin, store.core.clock.now())
+            info = describe(pin, store.tip.clock.now())
             name = repr(info.name) if info.name else f"of commit {info.seq}"
             warn(
                 store.directory.path,

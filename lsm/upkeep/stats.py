@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from compaction.garbage import queue_length
 from compaction.tables import LEVELS, Tables, data_bytes
-from lsm.state.loaded import Store
+from lsm.state.loaded import LoadedStore
 from lsm.upkeep.compactor import Counters
 from lsm.upkeep.reaper import held_bytes
 
@@ -64,19 +64,19 @@ def _level(number: int, runs: tuple[Tables, ...]) -> Level:
     )
 
 
-def gather(store: Store, counters: Counters) -> Stats:
-    core, cache = store.core, store.tables.cache
-    view, seq = core.capture(False)
+def gather(store: LoadedStore, counters: Counters) -> Stats:
+    tip, cache = store.tip, store.tables.cache
+    view, seq = tip.capture(False)
     tree = view.manifest.tree
     levels = [tree.fresh, *((run,) for run in tree.runs[-LEVELS:])]
     on_disk = store.directory.disk_bytes()
-    committed = core.bytes_committed + counters.bytes_ingested
-    written = core.bytes_committed + counters.bytes_written
+    committed = tip.bytes_committed + counters.bytes_ingested
+    written = tip.bytes_committed + counters.bytes_written
     return Stats(
         seq=seq,
         watermark=store.retention.watermark(),
         **vars(store.retention.settings),
-        snapshots=len(core.pins.seqs()),
+        snapshots=len(tip.pins.seqs()),
         levels=[_level(number, runs) for number, runs in enumerate(levels)],
         disk_bytes=sum(on_disk.values()),
         log_bytes=on_disk["log"],
@@ -90,10 +90,10 @@ def gather(store: Store, counters: Counters) -> Stats:
         write_amplification=written / committed if committed else 0.0,
         table_bytes_read=counters.bytes_read,
         table_bytes_written=counters.bytes_written,
-        keys_ingested=core.keys_ingested,
+        keys_ingested=tip.keys_ingested,
         flushes=counters.flushes,
         compactions=counters.compactions,
-        syncs=core.log.syncs if core.log else 0,
+        syncs=tip.log.syncs if tip.log else 0,
         stalls=counters.stalls,
         stall_seconds=counters.stall_seconds,
     )

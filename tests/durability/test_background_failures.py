@@ -19,7 +19,7 @@ def test_it_is_logged_and_reaches_the_next_writer(open_db, caplog, call):
         db = open_db(background=True, epoch=0.01)
     failing.set()
     db[b"a"] = written[b"a"] = b"1"  # an idle store flushes by itself
-    eventually(lambda: "background work failed" in caplog.text and db._backend.upkeep.failed)
+    eventually(lambda: "background work failed" in caplog.text and db._backend.scheduler.failed)
     with pytest.raises(OSError, match="Input/output"):
         db[b"b"] = b"2"
     assert dict(db.items()) == written

@@ -145,7 +145,7 @@ class Workload:
         try:
             call()
         finally:
-            if self.db._backend.store.core.seq > promise.seq:  # even if its sync has failed
+            if self.db._backend.store.tip.seq > promise.seq:  # even if its sync has failed
                 promise.states.append(state)
                 promise.doubtful = []
         assert promise.states[-1] is state, "an acknowledged commit took no number"

@@ -43,7 +43,7 @@ class Call(NamedTuple):
 
 
 class Chain(NamedTuple):
-    """Such as `self->core->view`, with the attributes on the way that hold objects."""
+    """Such as `self->tip->view`, with the attributes on the way that hold objects."""
 
     root: str
     links: list[Attribute]

@@ -191,7 +191,7 @@ class Machine(RuleBasedStateMachine):
                 self.db.snapshot(at=seq)
             return
         snapshot = self.db.snapshot(at=seq)
-        time = snapshot._session.pin.time
+        time = snapshot._access.pin.time
         assert time <= ([*self.commit_times, self.clock.now])[seq + 1]
         self.check_state(snapshot, seq, time)
         if keep:

@@ -104,17 +104,17 @@ def test_threads_share_syncs(open_db, monkeypatch):
 
 
 def test_a_sync_returns_only_after_a_round_that_covers_its_commit(open_db, monkeypatch):
-    covered, core = [0], None
+    covered, tip = [0], None
 
     class Watched(fs.FileSystem):
         def sync(self, fd):
-            seq = core.seq if core else 0
+            seq = tip.seq if tip else 0
             time.sleep(0.0005)
             covered[0] = max(covered[0], seq)
 
     monkeypatch.setattr(fs, "system", Watched())
     db = open_db(sync=True)
-    core = db._store.core
+    tip = db._store.tip
 
     def write(name):
         return all(db.put(name + key(n), b"v") <= covered[0] for n in range(100))
@@ -148,8 +148,8 @@ def test_a_segment_stays_open_for_the_pager_and_no_longer(open_db, monkeypatch):
     monkeypatch.setattr(fs, "system", system := SlowPager())
     db = open_db(background=True, memtable_size=8 << 20)
     db.put(b"k", bytes(1 << 20))
-    segment = db._store.core.segment
-    db._backend.upkeep.expect_writes()
+    segment = db._store.tip.segment
+    db._backend.scheduler.expect_writes()
     db.put(b"k", bytes(1 << 14))
     assert system.entered.wait(60)
     db.flush()

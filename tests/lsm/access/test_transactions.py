@@ -279,7 +279,7 @@ def test_an_exception_rolls_back(db):
 
 
 def test_an_abandoned_transaction_leaves_nothing_behind(db):
-    recent = db._store.core.recent
+    recent = db._store.tip.recent
     gc.disable()
     try:
         tx = db.transaction()

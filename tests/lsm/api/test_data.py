@@ -161,7 +161,7 @@ def test_writers_are_slowed_and_then_stopped_while_merging_is_held_up(open_db):
             db[random.randbytes(8)] = b"v" * 100
 
     writer = threading.Thread(target=write)
-    with db._engine.compactor.merge_lock.hold():
+    with db._writer.compactor.merge_lock.hold():
         writer.start()
         eventually(lambda: db.stats().levels[0].runs >= 20 and not db.stats().memtable_bytes)
         stopped_at = db.seq
@@ -183,14 +183,14 @@ def test_progress_counts_up_to_its_total(open_db):
 
 
 def test_a_write_that_waited_does_not_land_in_a_keyspace_dropped_meanwhile(db):
-    space, core = db.keyspace("space"), db._store.core
-    make_room = core.make_room
+    space, tip = db.keyspace("space"), db._store.tip
+    make_room = tip.make_room
 
     def drop_first(*sizes):
-        core.make_room = make_room
+        tip.make_room = make_room
         db.drop_keyspace("space")
 
-    core.make_room = drop_first
+    tip.make_room = drop_first
     with pytest.raises(lsm.ClosedError, match="dropped"):
         space[b"k"] = b"v"
     assert db.seq == 1
@@ -206,7 +206,7 @@ def test_a_handle_that_was_never_opened_raises(kind):
 
 def test_a_background_merge_gives_way_to_a_compaction_of_its_range(open_db):
     db = open_db()
-    with db._engine.collector.claiming(b"", b"\xff"):
+    with db._writer.planner.claiming(b"", b"\xff"):
         for n in range(5):
             db.update({b"a": key(n), b"z": key(n)})
             db.flush()

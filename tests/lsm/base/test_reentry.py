@@ -158,7 +158,7 @@ def test_a_flush_during_the_choice_of_a_merge_does_not_revive_a_key(open_db, clo
     def flushing_clock():
         if armed and db._backend.compactor.merge_lock.is_mine():
             armed.clear()
-            db._backend.upkeep.flush()
+            db._backend.scheduler.flush()
         return clock()
 
     armed = []
@@ -169,7 +169,7 @@ def test_a_flush_during_the_choice_of_a_merge_does_not_revive_a_key(open_db, clo
     clock.advance(100)
     db._store.retention.note_time()
     armed.append(True)
-    db._backend.collector.step(idle=False)
+    db._backend.planner.step(idle=False)
     assert not armed
     assert db.get(b"k") is None
 

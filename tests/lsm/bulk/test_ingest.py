@@ -152,6 +152,6 @@ def test_a_write_that_slips_in_just_before_the_commit_stays_older(db, monkeypatc
         monkeypatch.undo()
         db[b"k"] = b"slipped in"
 
-    monkeypatch.setattr(db._engine.admission, "wait_for_upkeep", slip_in)
+    monkeypatch.setattr(db._writer.admission, "wait_for_upkeep", slip_in)
     assert db.ingest({b"k": b"ingested"}) == 2
     assert db[b"k"] == b"ingested"

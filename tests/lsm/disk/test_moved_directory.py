@@ -73,6 +73,6 @@ def test_any_write_raises_an_epoch_later(db, path, clock):
 def test_an_idle_store_notices(open_db, path):
     db = open_db(background=True, epoch=0.01)
     shutil.rmtree(path)
-    eventually(lambda: db._store.core.write_refusal)
+    eventually(lambda: db._store.tip.write_refusal)
     with pytest.raises(FileNotFoundError, match="removed"):
         db[b"k"] = b"v"

@@ -287,7 +287,7 @@ def test_non_blocking_checkpoint(spy, open_db):
 
 
 def test_aborted_versions_are_garbage_at_once(db):
-    recent = db._store.core.recent
+    recent = db._store.tip.recent
     first = db.transaction()
     first[b"aborted"] = b"v"
     db[b"a"] = b"1"
