@@ -41,28 +41,22 @@ if TYPE_CHECKING:
 else:
     # The engine and its libraries load at first use, so that importing costs next to nothing.
     _HOMES = {
-        "Batch": "api.commits",
-        "Change": "engine.feed",
-        "DB": "api.db",
-        "Keyspace": "api.keyspace",
-        "RepairReport": "rescue.repair",
-        "Snapshot": "api.snapshot",
-        "SnapshotInfo": "upkeep.space",
-        "Space": "upkeep.space",
-        "Stats": "upkeep.stats",
-        "Transaction": "api.commits",
-        "Version": "api.keyspace",
-        "open": "api.db",
-        "repair": "rescue.repair",
+        "api.commits": ("Batch", "Transaction"),
+        "api.db": ("DB", "open"),
+        "api.keyspace": ("Keyspace", "Version"),
+        "api.snapshot": ("Snapshot",),
+        "engine.feed": ("Change",),
+        "rescue.repair": ("RepairReport", "repair"),
+        "upkeep.space": ("SnapshotInfo", "Space"),
+        "upkeep.stats": ("Stats",),
     }
 
     def __getattr__(name):
-        if name not in _HOMES:
-            raise AttributeError(f"module 'lsm' has no attribute {name!r}")
-        from importlib import import_module
-
-        globals()[name] = getattr(import_module(f"lsm.{_HOMES[name]}"), name)
-        return globals()[name]
+        for home, names in _HOMES.items():
+            if name in names:
+                module = __import__(f"lsm.{home}", fromlist=names)
+                return globals().setdefault(name, getattr(module, name))
+        raise AttributeError(f"module 'lsm' has no attribute {name!r}")
 
     def __dir__():
         return __all__

@@ -23,10 +23,10 @@ try:
 except ImportError as error:
     raise ImportError("lsm.dask needs Dask: pip install 'snaplsm[dask]'") from error
 
-from lsm.api.db import DB, Path, open
+from lsm.api.db import DB, open
 from lsm.api.mapping import Reads
 from lsm.api.snapshot import Snapshot, reopen_snapshot
-from lsm.base.options import MIB, whole
+from lsm.base.options import MIB, Path, whole
 from lsm.bulk.marks import marks_of, split
 from lsm.bulk.stage import adopt_staged, staging
 from lsm.codecs import Codec

@@ -100,7 +100,7 @@ class Region:
 
 
 class Window:
-    """Shows someone else's memory through the buffer protocol."""
+    """Shows someone else's memory through the buffer protocol. `wal.frame` has a twin."""
 
     if TYPE_CHECKING:
         shown: Slice

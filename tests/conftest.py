@@ -16,7 +16,7 @@ settings.register_profile("long", max_examples=1500, print_blob=True, **_COMMON)
 settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "quick"))
 
 
-def pytest_sessionstart(access):
+def pytest_sessionstart(session):
     """Python prefers a compiled module to its source, however old it is."""
     for module in (each for top in PACKAGES for each in (ROOT / top).rglob(COMPILED)):
         source = module.with_name(module.name.partition(".")[0] + ".py")

@@ -1,6 +1,7 @@
 """The Python blocks of each page run as one script, and its links lead somewhere."""
 
 import doctest
+import inspect
 import os
 import re
 import subprocess
@@ -53,3 +54,17 @@ def test_the_api_page_names_every_public_method():
 
 def test_the_package_s_docstring():
     assert doctest.testmod(lsm) == (0, 2)
+
+
+def public_methods():
+    for kind in lsm.DB, lsm.Keyspace, lsm.Snapshot, lsm.Batch, lsm.Transaction:
+        for base in kind.__mro__:
+            if base.__module__.startswith("lsm."):
+                yield from (each for name, each in vars(base).items() if not name.startswith("_"))
+
+
+def test_every_public_name_has_a_docstring_and_every_call_its_cost():
+    names = [getattr(lsm, name) for name in lsm.__all__]
+    assert [each for each in (*names, *public_methods()) if not each.__doc__] == []
+    calls = [each for each in (*names, *public_methods()) if inspect.isroutine(each)]
+    assert {each.__qualname__ for each in calls if "Cost: " not in each.__doc__} == set()

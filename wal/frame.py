@@ -38,7 +38,11 @@ def salt(log_id: int, number: int) -> int:
 
 
 class Window:
-    """Shows raw memory through the buffer protocol."""
+    """Shows raw memory through the buffer protocol.
+
+    `sstable.memory` has a twin of this and of the checksum: the price of two packages that need
+    nothing of each other.
+    """
 
     if TYPE_CHECKING:
         data: p_uchar

@@ -7,7 +7,7 @@ statements here unless one of them waits.
 from __future__ import annotations
 
 import contextlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import cython
 from cython import size_t
@@ -15,13 +15,11 @@ from cython import size_t
 from wal.frame import salt
 
 if TYPE_CHECKING:
-    from wal.segment import Segment
+    from wal.segment import Files, Segment
 
 
 class Log:
-    """`files` creates, opens, reserves, writes, rewrites, names and syncs the segments' files."""
-
-    def __init__(self, files: Any, log_id: int, next_number: int) -> None:
+    def __init__(self, files: Files, log_id: int, next_number: int) -> None:
         self.files = files
         self.log_id = log_id
         self.next_number = next_number

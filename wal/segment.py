@@ -12,7 +12,8 @@ from __future__ import annotations
 
 import errno
 import os
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, Protocol
 
 import cython
 from cython import NULL, address, bint, cast, p_uchar, pointer, size_t, sizeof
@@ -45,6 +46,21 @@ LARGEST_STEP = cython.declare(size_t, 4 << 20)
 PAGES = cython.declare(size_t, 64 << 10)  # a multiple of every page size
 
 
+class Files(Protocol):
+    """What the log needs of the directory that holds it."""
+
+    reserves_blocks: bool  # so that writing to a mapped file cannot fail
+    write_at: Callable[..., int]
+
+    def create_log(self, number: int) -> int: ...
+    def open_log(self, number: int) -> int: ...
+    def name_log(self, number: int) -> None: ...
+    def reserve(self, fd: int, offset: int, size: int) -> None: ...
+    def rewrite(self, fd: int, size: int) -> None: ...
+    def sync_file(self, fd: int) -> None: ...
+    def check_owned(self) -> None: ...
+
+
 def write_at(fd: cython.int, data: Any, offset: uint64_t) -> int:
     """`os.pwrite` that keeps the GIL."""
     view = cython.declare(Py_buffer)
@@ -64,7 +80,7 @@ class Segment:
     """Takes over `fd`, an empty file that will hold at most `capacity` bytes of records."""
 
     def __init__(
-        self, files: Any, number: int, fd: cython.int, salt: uint32_t, capacity: size_t
+        self, files: Files, number: int, fd: cython.int, salt: uint32_t, capacity: size_t
     ) -> None:
         self.files = files
         self.write_at = files.write_at

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import cython
 from cython import bint, cast, pointer, size_t
@@ -29,14 +29,14 @@ else:
     from cython.cimports.lsm.state.tip import Tip
 
 
-def refuse_sync(sync: Any) -> cython.int:
+def refuse_sync(sync: object) -> cython.int:
     if sync is not None:
         raise TypeError("sync= belongs to the whole commit: pass it to batch() or transaction()")
     return 0
 
 
 class BatchAccess(Access):
-    def __init__(self, tip: Tip, sync: Any) -> None:
+    def __init__(self, tip: Tip, sync: object) -> None:
         tip.check_writable()
         self.tip = tip
         self.sync = tip.wants_sync(sync)
@@ -56,7 +56,7 @@ class BatchAccess(Access):
         tip.open_view()
         return 0
 
-    def write(self, partition: Partition, write: pointer[Write], sync: Any) -> Any:
+    def write(self, partition: Partition, write: pointer[Write], sync: object) -> int | None:
         if partition is not self.last_partition:
             partition.check_live()
             self.partitions.add(partition)

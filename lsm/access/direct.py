@@ -30,20 +30,20 @@ class Access:
     def __init__(self, tip: Tip) -> None:
         self.tip = tip
 
-    def read(self, partition: Partition, key: Slice) -> Any:
+    def read(self, partition: Partition, key: Slice) -> bytes | None:
         """The value, or None."""
         raise NotImplementedError
 
     def scan(
         self, lens: Lens, start: bytes, stop: bytes, reverse: bint, shape: Shape, owner: object
-    ) -> Any:
+    ) -> object:
         raise NotImplementedError
 
     def frozen(self, partition: Partition) -> Access:
         """An access in which several reads see one state."""
         raise NotImplementedError
 
-    def write(self, partition: Partition, write: pointer[Write], sync: Any) -> Any:
+    def write(self, partition: Partition, write: pointer[Write], sync: object) -> int | None:
         """A write of kind zero changes nothing, but is refused as any other would be."""
         raise NotImplementedError
 
@@ -56,7 +56,7 @@ class PresentAccess(Access):
         follower.store, self.tip = store, store.tip
         del earlier
 
-    def read(self, partition: Partition, key: Slice) -> Any:
+    def read(self, partition: Partition, key: Slice) -> bytes | None:
         if partition.dropped:
             partition.check_live()
         tip = self.tip
@@ -71,7 +71,7 @@ class PresentAccess(Access):
 
     def scan(
         self, lens: Lens, start: bytes, stop: bytes, reverse: bint, shape: Shape, owner: object
-    ) -> Any:
+    ) -> object:
         lens.partition.check_live()
         tip = self.tip
         return open_scan(tip, tip.pin_present(), lens, start, stop, reverse, shape, owner)
@@ -81,7 +81,7 @@ class PresentAccess(Access):
         tip = self.tip
         return PastAccess(tip, tip.pin_present())
 
-    def write(self, partition: Partition, write: pointer[Write], sync: Any) -> Any:
+    def write(self, partition: Partition, write: pointer[Write], sync: object) -> int | None:
         tip = self.tip  # held, since `follow` may replace it meanwhile
         to_sync = tip.sync_default if sync is None else tip.wants_sync(sync)
         if write.kind == 0:
@@ -117,7 +117,7 @@ class PastAccess(Access):
             raise ClosedError("the snapshot is closed")
         return 0
 
-    def read(self, partition: Partition, key: Slice) -> Any:
+    def read(self, partition: Partition, key: Slice) -> bytes | None:
         tip = self.tip
         self.check_open()
         pin = self.pin  # held, since another thread may close the snapshot meanwhile
@@ -125,7 +125,7 @@ class PastAccess(Access):
 
     def scan(
         self, lens: Lens, start: bytes, stop: bytes, reverse: bint, shape: Shape, owner: object
-    ) -> Any:
+    ) -> object:
         self.check_open()
         pin = self.pin
         return open_scan(self.tip, twin_of(pin), lens, start, stop, reverse, shape, owner)

@@ -2,7 +2,7 @@ cimport cython
 from libc.stdint cimport uint64_t
 
 from lsm.state.conflicts cimport Commit, Watch
-from lsm.base.locks cimport Lock
+from lsm.base.locks cimport Hold, Lock
 from lsm.state.pins cimport Pin
 from lsm.access.direct cimport Access
 from lsm.access.write_set cimport Pending, WriteSet
@@ -21,7 +21,7 @@ cdef class TransactionAccess(Access):
     cdef Lock lock  # borrowed: never replaced, once made
     cpdef int check_open(self) except -1
     cdef int take_turn(self) except -1
-    cdef object exclusively(self)
+    cdef Hold exclusively(self)
     cdef object try_commit(self, Buffer record, size_t count, bint appends, uint64_t checked)
     cdef int release(self) except -1
     cdef int validate(self, Watch watch, WriteSet pending, uint64_t since) except -1

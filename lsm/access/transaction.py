@@ -7,7 +7,7 @@ reached. One that wrote nothing took effect at its snapshot, and cannot lose.
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import cython
 from cython import NULL, bint, cast, double, pointer, size_t
@@ -43,7 +43,7 @@ if TYPE_CHECKING:
     from lsm.access.batch import refuse_sync
     from lsm.access.direct import Access, twin_of
     from lsm.access.write_set import Pending, WriteSet
-    from lsm.base.locks import Lock
+    from lsm.base.locks import Hold, Lock
     from lsm.base.process import Uninterrupted
     from lsm.state.conflicts import Commit, Watch
     from lsm.state.partition import Lens, Partition
@@ -75,7 +75,7 @@ def value_after(own: Pending, base: bytes | None, now: double) -> bytes | None:
 
 
 class TransactionAccess(Access):
-    def __init__(self, tip: Tip, isolation: Any, sync: Any) -> None:
+    def __init__(self, tip: Tip, isolation: object, sync: object) -> None:
         if isolation != "serializable" and isolation != "snapshot":
             raise ValueError(f"isolation must be 'serializable' or 'snapshot', not {isolation!r}")
         tip.check_writable()
@@ -113,13 +113,13 @@ class TransactionAccess(Access):
                 pass
         return self.check_open()
 
-    def exclusively(self) -> Any:
+    def exclusively(self) -> Hold:
         if self.lock is None:
             made: Lock = Lock(Rank.WRITES)
             self.lock = self.lock or made
         return self.lock.hold()
 
-    def read(self, partition: Partition, key: Slice) -> Any:
+    def read(self, partition: Partition, key: Slice) -> bytes | None:
         tip = self.tip
         self.take_turn()
         stored = to_bytes(key)
@@ -137,7 +137,7 @@ class TransactionAccess(Access):
 
     def scan(
         self, lens: Lens, start: bytes, stop: bytes, reverse: bint, shape: Shape, owner: object
-    ) -> Any:
+    ) -> object:
         tip = self.tip
         write: Pending
         own = []
@@ -164,7 +164,7 @@ class TransactionAccess(Access):
         self.check_open()
         return self
 
-    def write(self, partition: Partition, write: pointer[Write], sync: Any) -> Any:
+    def write(self, partition: Partition, write: pointer[Write], sync: object) -> int | None:
         tip = self.tip
         now = tip.clock.now() if write.kind == APPEND else 0.0
         self.take_turn()
@@ -205,7 +205,7 @@ class TransactionAccess(Access):
             tip.sync()
         return seq
 
-    def try_commit(self, record: Buffer, count: size_t, appends: bint, checked: uint64_t) -> Any:
+    def try_commit(self, record: Buffer, count: size_t, appends: bint, checked: uint64_t) -> int:
         tip = self.tip
         tip.recent.watchers -= 1  # our own watch has no use for our keys
         try:
@@ -240,7 +240,7 @@ class TransactionAccess(Access):
             watch.step()
         return 0
 
-    def collides(self, commit: Commit, pending: WriteSet, ranges: Any) -> bint:
+    def collides(self, commit: Commit, pending: WriteSet, ranges: Spans | None) -> bint:
         if commit.ingested is not None:
             return self.collides_with_run(commit.ingested, pending, ranges)
         ops: bytes = commit.ops
@@ -262,7 +262,7 @@ class TransactionAccess(Access):
             op = next_op(op)
         return False
 
-    def collides_with_run(self, run: Run, pending: WriteSet, ranges: Any) -> bint:
+    def collides_with_run(self, run: Run, pending: WriteSet, ranges: Spans | None) -> bint:
         for key in (*pending.writes, *self.reads):
             if run.find(slice_of(key), hash_key(slice_of(key)), NEVER) != NULL:
                 return True

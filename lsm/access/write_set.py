@@ -51,7 +51,7 @@ def check_size(user_bytes: size_t, count: size_t) -> cython.int:
 
 
 class Pending:
-    def __init__(self, kind: cython.int, value: Any, expires: double) -> None:
+    def __init__(self, kind: cython.int, value: bytes | bytearray, expires: double) -> None:
         self.kind = kind
         self.value = value  # a bytearray once it has been appended to
         self.expires = expires

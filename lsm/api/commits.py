@@ -36,6 +36,7 @@ class Batch(CommitBlock, Stages[Bytes, Bytes]):
     def keyspace(
         self, name: str, *, keys: str | None = None, values: str | Codec | None = None
     ) -> Stages[Any, Any]:
+        """A keyspace whose writes join this batch. Cost: that of `DB.keyspace`."""
         self._access.check_open()
         lens = self._owner.keyspace(name, keys=keys, values=values)._lens
         return Stages(self._access, lens, self._owner)
@@ -52,6 +53,7 @@ class Transaction(CommitBlock, Transacts[bytes, bytes, Bytes, Bytes]):
     def keyspace(
         self, name: str, *, keys: str | None = None, values: str | Codec | None = None
     ) -> Transacts[Any, Any, Any, Any]:
+        """A keyspace as this transaction sees it. Cost: that of `DB.keyspace`."""
         seq = self._access.start_seq()
         catalog = self._owner._store.catalog
         # One that was dropped after we began is still ours to read; writing to it conflicts.
@@ -62,7 +64,7 @@ class Transaction(CommitBlock, Transacts[bytes, bytes, Bytes, Bytes]):
         return Transacts(self._access, lens, self._owner)
 
     def rollback(self) -> None:
-        """Drop the writes. It does nothing to a finished transaction."""
+        """Drop the writes. It does nothing to a finished transaction. Cost: constant."""
         self._access.discard()
 
 

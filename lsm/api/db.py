@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import time
 from collections.abc import Callable
 from datetime import datetime
@@ -16,7 +15,17 @@ from lsm.api.keyspace import Collection, Keyspace
 from lsm.api.mapping import Bytes
 from lsm.api.snapshot import Snapshot
 from lsm.api.with_blocks import BlockOpener
-from lsm.base.options import MIB, Duration, Options, Settings, callback, seconds, whole
+from lsm.base.options import (
+    MIB,
+    Duration,
+    OnProgress,
+    Options,
+    Path,
+    Settings,
+    callback,
+    seconds,
+    whole,
+)
 from lsm.codecs import Codec
 from lsm.disk.directory import Directory
 from lsm.engine import names
@@ -35,9 +44,7 @@ from lsm.upkeep.space import SnapshotInfo, Space, describe, measure, oldest_firs
 from lsm.upkeep.stats import Stats, gather
 
 T = TypeVar("T")
-Path = str | bytes | os.PathLike[str] | os.PathLike[bytes]
 Isolation = Literal["serializable", "snapshot"]
-OnProgress = Callable[[int, int], object] | None
 
 
 class _AsSaved:
@@ -69,6 +76,8 @@ def open(
 
     `gc`, `keep_history` and `max_versions` are saved in the store, and hold until they are given
     again. A new store has `gc="watermark"`, no history and no cap.
+
+    Cost: it reads the manifest, and the log if the last writer did not close the store.
     """
     options = Options(
         create=create,
@@ -138,10 +147,12 @@ class DB(BlockOpener, Collection[bytes, bytes, Bytes, Bytes]):
 
     @property
     def path(self) -> str:
+        """The store's directory, as an absolute path."""
         return self._backend.store.directory.path
 
     @property
     def closed(self) -> bool:
+        """Whether the handle can no longer be used."""
         try:
             self._backend.store.tip.check_open()
         except Error:
@@ -161,7 +172,10 @@ class DB(BlockOpener, Collection[bytes, bytes, Bytes, Bytes]):
     # Commits of several writes.
 
     def batch(self, *, sync: bool | None = None) -> Batch:
-        """Writes that commit together: at the end of a `with` block, or on `commit()`."""
+        """Writes that commit together: at the end of a `with` block, or on `commit()`.
+
+        Cost: constant.
+        """
         return Batch(BatchAccess(self._access.tip, sync), DEFAULT, self)
 
     def transact(
@@ -171,7 +185,10 @@ class DB(BlockOpener, Collection[bytes, bytes, Bytes, Bytes]):
         *,
         sync: bool | None = None,
     ) -> T:
-        """Run `fn(transaction)` and commit, again and again until it wins. Returns its result."""
+        """Run `fn(transaction)` and commit, again and again until it wins. Returns its result.
+
+        Cost: a transaction for each attempt.
+        """
         return retry(partial(self.transaction, isolation, sync=sync), fn, self._writer.admission)
 
     # Keyspaces.
@@ -183,7 +200,10 @@ class DB(BlockOpener, Collection[bytes, bytes, Bytes, Bytes]):
         keys: Literal["bytes", "str", "int", "tuple"] | None = None,
         values: Literal["bytes", "str", "json"] | Codec | None = None,
     ) -> Keyspace:
-        """The keyspace of this name, made if there is none. Named codecs are saved with it."""
+        """The keyspace of this name, made if there is none. Named codecs are saved with it.
+
+        Cost: constant, and a new manifest if it is made.
+        """
         store = self._store
         partition = store.catalog.find(name)
         if partition is None:
@@ -193,10 +213,11 @@ class DB(BlockOpener, Collection[bytes, bytes, Bytes, Bytes]):
         return Keyspace(self._access, store.catalog.lens(partition, keys, values), self)
 
     def keyspaces(self) -> list[str]:
+        """The names of the keyspaces, in order. Cost: their number."""
         return self._store.catalog.names()
 
     def drop_keyspace(self, name: str) -> int:
-        """Remove a keyspace in one commit, at constant cost. Older snapshots still read it."""
+        """Remove a keyspace in one commit. Older snapshots still read it. Cost: constant."""
         catalog = self._writer.store.catalog
         partition = catalog.find(name)
         if partition is None:
@@ -209,36 +230,52 @@ class DB(BlockOpener, Collection[bytes, bytes, Bytes, Bytes]):
     def create_snapshot(
         self, name: str, *, at: int | datetime | None = None, replace: bool = False
     ) -> None:
-        """A snapshot that lasts, across crashes too, until `drop_snapshot`."""
+        """A snapshot that lasts, across crashes too, until `drop_snapshot`.
+
+        Cost: a sync of the log and a new manifest.
+        """
         names.create_snapshot(self._writer, name, at, replace)
 
     def drop_snapshot(self, name: str) -> None:
-        """Views of it that are open stay readable."""
+        """Remove a named snapshot. Views of it that are open stay readable.
+
+        Cost: a new manifest.
+        """
         names.drop_snapshot(self._writer, name)
 
     def open_snapshot(self, name: str) -> Snapshot:
+        """A view of the named snapshot. KeyError if there is none. Cost: constant."""
         store = self._store
         snapshot: Snapshot = self._view(store, store.retention.find(name))
         return snapshot
 
     def snapshots(self) -> list[SnapshotInfo]:
-        """Every registered snapshot, oldest first: those of scans and transactions too."""
+        """Every registered snapshot, oldest first: those of scans and transactions too.
+
+        Cost: their number.
+        """
         now = self._store.tip.clock.now()
         pins = [pin for tip in self._backend.tips for pin in tip.pins.all()]
         return [describe(pin, now) for pin in oldest_first(pins)]
 
     def changes(self, since: int) -> Scan[Change]:
-        """What was committed after sequence number `since`, in commit order."""
+        """What was committed after sequence number `since`, in commit order.
+
+        Cost: it reads each table that has a later commit, and sorts the changes.
+        """
         return Changes(self._store, since, self)
 
     # Upkeep.
 
     def flush(self) -> None:
-        """Write the memtable to a table."""
+        """Write the memtable to a table. Cost: the memtable's size, and a new manifest."""
         self._writer.flush()
 
     def sync(self) -> None:
-        """Put every commit so far on the device. A read-only handle has nothing to do."""
+        """Put every commit so far on the device. A read-only handle has nothing to do.
+
+        Cost: one sync, which concurrent callers share.
+        """
         if not self._store.options.read_only:
             self._writer.sync()
 
@@ -246,16 +283,19 @@ class DB(BlockOpener, Collection[bytes, bytes, Bytes, Bytes]):
         """Collect the garbage that is known of, rewriting about `max_bytes` at most.
 
         Returns the bytes freed.
+
+        Cost: it rewrites the tables that hold garbage.
         """
         limit = None if max_bytes is None else whole("max_bytes", max_bytes, 0, 1 << 63)
         return self._writer.vacuum(limit)
 
     def space(self, *, progress: OnProgress = None) -> Space:
-        """Who holds the space. Reads the whole store."""
+        """Who holds the space. Cost: it reads the whole store."""
         callback("progress", progress)
         return measure(self._store, progress)
 
     def stats(self) -> Stats:
+        """Sizes and counters. Cost: the number of files."""
         store, backend = self._store, self._backend
         if isinstance(backend, Follower):
             return gather(store, Counters())
@@ -263,23 +303,32 @@ class DB(BlockOpener, Collection[bytes, bytes, Bytes, Bytes]):
         return gather(store, backend.compactor.counters)
 
     def verify(self, *, progress: OnProgress = None) -> None:
-        """Read and check every file. Raises CorruptionError."""
+        """Check every file. Raises CorruptionError. Cost: it reads the whole store."""
         callback("progress", progress)
         verify(self._store, progress)
 
     def checkpoint(self, path: Path, *, progress: OnProgress = None) -> None:
-        """Copy the store to an empty or missing directory, while writes go on."""
+        """Copy the store to an empty or missing directory, while writes go on.
+
+        Cost: a link to each table, or a copy on another file system, and a flush.
+        """
         callback("progress", progress)
         checkpoint(self._store, path, progress)
 
     def refresh(self) -> None:
-        """Bring a read-only handle up to date. Its snapshots and scans stay as they were."""
+        """Bring a read-only handle up to date. Its snapshots and scans stay as they were.
+
+        Cost: that of opening.
+        """
         self._store.tip.check_open()
         if isinstance(self._backend, Follower):
             self._backend.refresh(self._access)
 
     def close(self) -> None:
-        """Stop background work, make every commit durable, and unlock. Twice is fine."""
+        """Stop background work, make every commit durable, and unlock. Twice is fine.
+
+        Cost: a flush.
+        """
         self._backend.close()
 
     def __enter__(self) -> Self:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Generic, Literal, NamedTuple, Protocol, T
 from lsm.access.batch import BatchAccess
 from lsm.api.commits import Transaction
 from lsm.api.mapping import Commits, K, KIn, Reads, Stages, Transacts, V, VIn
-from lsm.base.options import callback
+from lsm.base.options import OnProgress, callback
 from lsm.bulk.ingest import ingest
 from lsm.engine.writer import Writer
 from lsm.state.partition import Lens, restored_codec
@@ -36,6 +36,8 @@ class _Owner(Protocol):
 
 
 class Version(NamedTuple, Generic[Value]):
+    """One stored version of a key, as `history` returns it."""
+
     seq: int
     kind: Literal["put", "delete", "append"]
     value: Value | None
@@ -51,7 +53,10 @@ class Collection(Reads[K, V, KIn], Commits[KIn, VIn], MutableMapping[K, V]):  # 
         return cast(_Owner, self if self._owner is None else self._owner)
 
     def history(self, key: KIn) -> list[Version[V]]:
-        """The versions of `key` that are stored now, newest first."""
+        """The versions of `key` that are stored now, newest first.
+
+        Cost: a `get` for each version.
+        """
         lens, tip = self._lens, self._access.tip
         stored = lens.partition.prefix + lens.key_in(key)
         pin = tip.pin_present()
@@ -67,20 +72,20 @@ class Collection(Reads[K, V, KIn], Commits[KIn, VIn], MutableMapping[K, V]):  # 
         """Load pairs in any order as one commit, past the log. The last duplicate wins.
 
         `progress(done, total)` counts pairs; `total` is None until the last call.
+
+        Cost: a sort of the pairs, on disk if they are many, and a flush.
         """
         callback("progress", progress)
         return ingest(self._db._writer, self._lens, pairs, progress)
 
     def compact(
-        self,
-        start: KIn | None = None,
-        stop: KIn | None = None,
-        *,
-        progress: Callable[[int, int], object] | None = None,
+        self, start: KIn | None = None, stop: KIn | None = None, *, progress: OnProgress = None
     ) -> None:
         """Flush, then merge the range to the bottom level, dropping all that no one can read.
 
         With no bounds, the store compacts its keyspaces too. `progress(done, total)` counts bytes.
+
+        Cost: it reads and rewrites every table in the range.
         """
         callback("progress", progress)
         lens, writer = self._lens, self._db._writer
@@ -90,9 +95,11 @@ class Collection(Reads[K, V, KIn], Commits[KIn, VIn], MutableMapping[K, V]):  # 
         writer.compact(low, high, progress)
 
     def clear(self) -> None:
+        """Remove every key, in one commit. Cost: constant."""
         self.delete_range(None, None)
 
-    def update(self, other: Any = (), /, **named: Any) -> None:
+    def update(self, other: Any = (), /, **named: object) -> None:
+        """Put the pairs, in one commit. Cost: their size."""
         batch = BatchAccess(self._access.tip, None)
         staged: Stages[Any, Any] = Stages(batch, self._lens, self)
         if isinstance(other, Mapping):
@@ -106,13 +113,19 @@ class Collection(Reads[K, V, KIn], Commits[KIn, VIn], MutableMapping[K, V]):  # 
     if not TYPE_CHECKING:  # the inherited signatures hold
 
         def pop(self, key, default=_MISSING):
+            """Remove `key` and return its value. Cost: a transaction of a get and a delete."""
             given = () if default is _MISSING else (default,)
             return self._atomically(lambda view: view.pop(key, *given))
 
         def popitem(self):
+            """Remove and return the first pair. Cost: a transaction of a seek and a delete."""
             return self._atomically(lambda view: view.popitem())
 
         def setdefault(self, key, default=None):
+            """The value of `key`, which is set to `default` if it has none.
+
+            Cost: a `get`, and a transaction if the key is absent.
+            """
             value = self.get(key, _MISSING)
             if value is not _MISSING:
                 return value
@@ -133,6 +146,7 @@ class Named:
 
     @property
     def name(self) -> str:
+        """The keyspace's name."""
         return str(self._lens.partition.name)
 
     @property
@@ -160,5 +174,5 @@ def _decoded(lens: Lens, seq: int, kind: Any, value: bytes | None) -> Version[An
     return Version(seq, kind, None if value is None else lens.value_out(value))
 
 
-def reopen_keyspace(parent: Any, name: str, codec: Any) -> Any:
+def reopen_keyspace(parent: Any, name: str, codec: object) -> object:
     return parent.keyspace(name, values=restored_codec(codec))

@@ -73,12 +73,15 @@ class Reads(ReadMethods, Mapping[K, V], Generic[K, V, KIn]):
         return any(True for _ in self._each(KEYS))
 
     def keys(self) -> KeysView[K]:
+        """A view of the keys, in order. Cost: constant, and a scan to iterate."""
         return _Keys(self)
 
     def items(self) -> ItemsView[K, V]:
+        """A view of the pairs, in key order. Cost: constant, and a scan to iterate."""
         return _Items(self)
 
     def values(self) -> ValuesView[V]:
+        """A view of the values, in key order. Cost: constant, and a scan to iterate."""
         return _Values(self)
 
 
@@ -148,7 +151,10 @@ class Commits(WriteMethods, Generic[KIn, VIn]):
 
 
 class Transacts(Reads[K, V, KIn], Stages[KIn, VIn], MutableMapping[K, V]):  # type: ignore[misc]
+    """Reads and writes within a transaction."""
+
     __slots__ = ()
 
     def clear(self) -> None:
+        """Remove every key. Cost: constant."""
         self.delete_range(None, None)

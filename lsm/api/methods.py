@@ -35,7 +35,7 @@ class Handle:
         self._lens = lens
         self._owner = owner  # the store's handle, which closes it when dropped
 
-    def fetch(self, access: Access, key: Any) -> Any:
+    def fetch(self, access: Access, key: object) -> bytes | None:
         """The stored value, or None."""
         encoded = self._lens.key_in(key)
         partition = self._lens.partition
@@ -46,7 +46,9 @@ class Handle:
         end = join_key(slice_of(partition.prefix), slice_of(encoded), stored)
         return access.read(partition, slice_at(stored, end - address(stored[0])))
 
-    def open_scan(self, start: Any, stop: Any, prefix: Any, reverse: bint, shape: Shape) -> Any:
+    def open_scan(
+        self, start: object, stop: object, prefix: object, reverse: bint, shape: Shape
+    ) -> object:
         lens = self._lens
         low: bytes = lens.stored(start, lens.partition.prefix)
         high: bytes = lens.stored(stop, lens.partition.end)
@@ -57,7 +59,9 @@ class Handle:
             low, high = max(low, stem), min(high, prefix_end(stem))
         return self._access.scan(lens, low, high, reverse, shape, self)
 
-    def submit(self, kind: cython.int, key: bytes, value: bytes, time: double, sync: Any) -> Any:
+    def submit(
+        self, kind: cython.int, key: bytes, value: bytes, time: double, sync: object
+    ) -> object:
         partition = self._lens.partition
         write = cython.declare(Write)
         write.kind, write.time = kind, time
@@ -69,8 +73,11 @@ class Handle:
 @cython.nonecheck(True)
 @cython.cclass
 class ReadMethods(Handle):
-    def get(self, key: Any, default: Any = None) -> Any:
-        """The value of `key`, or `default`."""
+    def get(self, key: object, default: object = None) -> object:
+        """The value of `key`, or `default`.
+
+        Cost: one lookup in each memtable and run, which usually reads one block at most.
+        """
         value = self.fetch(self._access, key)
         return default if value is None else self._lens.value_out(cast(bytes, value))
 
@@ -84,7 +91,10 @@ class ReadMethods(Handle):
         return self.fetch(self._access, key) is not None
 
     def get_many(self, keys: Any) -> list[Any]:
-        """The values of `keys` in one state of the store, with None for those that are absent."""
+        """The values of `keys` in one state of the store, with None for those that are absent.
+
+        Cost: a `get` for each key.
+        """
         if isinstance(keys, (bytes, str)):
             raise TypeError("get_many takes an iterable of keys, not one key")
         access = self._access.frozen(self._lens.partition)
@@ -101,6 +111,8 @@ class ReadMethods(Handle):
 
         The scan sees the state at this call, and is a snapshot until it ends, is closed or is
         dropped.
+
+        Cost: a seek in each memtable and run, then a step for each version in the range.
         """
         return self.open_scan(start, stop, prefix, reverse, ITEMS)
 
@@ -120,7 +132,10 @@ class ReadMethods(Handle):
 @cython.cclass
 class WriteMethods(Handle):
     def put(self, key: Any, value: Any, *, ttl: Any = None, sync: Any = None) -> Any:
-        """Set the value of `key`. With a `ttl`, it is gone after that long."""
+        """Set the value of `key`. With a `ttl`, it is gone after that long.
+
+        Cost: the size of the key and value, and a sync if one is asked for.
+        """
         stored_key, stored_value = self._lens.key_in(key), self._lens.value_in(value)
         if ttl is None:
             return self.submit(PUT, stored_key, stored_value, 0, sync)
@@ -133,7 +148,7 @@ class WriteMethods(Handle):
         self.submit(PUT, self._lens.key_in(key), self._lens.value_in(value), 0, None)
 
     def delete(self, key: Any, *, sync: Any = None) -> Any:
-        """Remove `key`, if it is there."""
+        """Remove `key`, if it is there. Cost: that of a `put`."""
         return self.submit(DELETE, self._lens.key_in(key), b"", 0, sync)
 
     def __delitem__(self, key: Any) -> None:
@@ -144,7 +159,10 @@ class WriteMethods(Handle):
         self.submit(DELETE, stored, b"", 0, None)
 
     def delete_range(self, start: Any, stop: Any, *, sync: Any = None) -> Any:
-        """Remove the keys with `start <= key < stop`, at constant cost. None is an open end."""
+        """Remove the keys with `start <= key < stop`. None is an open end.
+
+        Cost: that of a `put`, however many keys it removes.
+        """
         lens = self._lens
         low = b"" if start is None else lens.key_in(start)
         high = lens.stored(stop, lens.partition.end)
@@ -152,7 +170,10 @@ class WriteMethods(Handle):
         return self.submit(kind, low, high, 0, sync)
 
     def append(self, key: Any, suffix: Any, *, sync: Any = None) -> Any:
-        """Add `suffix` to the value of `key` without reading it. The key keeps its expiry."""
+        """Add `suffix` to the value of `key` without reading it. The key keeps its expiry.
+
+        Cost: that of a `put` of the suffix.
+        """
         lens = self._lens
         if lens.value_codec is not None and lens.partition.values != "str":
             raise TypeError(f"append needs bytes or str values, not {lens.partition.values} ones")

@@ -24,16 +24,21 @@ class Snapshot(SnapshotBlock, Reads[bytes, bytes, Bytes]):
 
     @property
     def seq(self) -> int:
+        """The last commit that it sees."""
         return self._seq
 
     @property
     def name(self) -> str | None:
+        """Its name, if `create_snapshot` made it."""
         return self._name
 
     def keyspace(
         self, name: str, *, keys: str | None = None, values: str | Codec | None = None
     ) -> FrozenKeyspace:
-        """A keyspace as it was then, even if it has been dropped since. KeyError if unknown."""
+        """A keyspace as it was then, even if it has been dropped since. KeyError if unknown.
+
+        Cost: constant.
+        """
         self._access.check_open()
         partition = self._store.catalog.find(name, self._seq)
         if partition is None:
@@ -42,6 +47,7 @@ class Snapshot(SnapshotBlock, Reads[bytes, bytes, Bytes]):
         return FrozenKeyspace(self._access, lens, self)
 
     def keyspaces(self) -> list[str]:
+        """The names of the keyspaces that it can read. Cost: their number."""
         self._access.check_open()
         return self._store.catalog.names(self._seq)
 
@@ -57,6 +63,8 @@ class Snapshot(SnapshotBlock, Reads[bytes, bytes, Bytes]):
 
 
 class FrozenKeyspace(Named, Reads[Any, Any, Any]):
+    """A keyspace as a snapshot sees it."""
+
     __slots__ = ()
 
     def __reduce__(self) -> tuple[Any, ...]:

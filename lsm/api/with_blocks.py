@@ -27,7 +27,10 @@ class CommitBlock(Handle):
     """Commits at the end of a `with` block, unless an exception ends it."""
 
     def commit(self) -> int:
-        """Returns the commit's sequence number, or the last one if it wrote nothing."""
+        """Apply the writes as one commit. Returns its number, or the last one if there are none.
+
+        Cost: the size of the writes. A transaction also checks the commits made since it began.
+        """
         return int(_access_of(self).commit())
 
     def __enter__(self) -> Self:
@@ -51,6 +54,7 @@ class SnapshotBlock(Handle):
         _seq: int
 
     def close(self) -> None:
+        """Release the snapshot. Twice is fine. Cost: constant."""
         _access_of(self).close()
 
     def __enter__(self) -> Self:
@@ -61,7 +65,7 @@ class SnapshotBlock(Handle):
         _access_of(self).close()
 
 
-def open_snapshot_block(owner: Handle, store: Any, pin: Pin) -> SnapshotBlock:
+def snapshot_of(owner: Handle, store: Any, pin: Pin) -> SnapshotBlock:
     access: PastAccess = PastAccess.__new__(PastAccess)
     access.tip, access.pin = store.tip, pin
     kind: Any = type(owner)._snapshot_type  # type: ignore[attr-defined]
@@ -78,23 +82,26 @@ class BlockOpener(Handle):
         """A frozen view of the present, or of the past `at` a sequence number or a time.
 
         With `max_staleness`, it shares the state of an open snapshot that was current so recently.
+
+        Cost: constant. It keeps old versions on disk while it is open.
         """
         store = self._backend.store  # type: ignore[attr-defined]
         tip: Tip = store.tip
         if max_staleness is None:
             pin: Pin = tip.pin_present(True) if at is None else store.retention.pin_at(at)
-            return open_snapshot_block(self, store, pin)
+            return snapshot_of(self, store, pin)
         if at is not None:
             raise ValueError("give at or max_staleness, not both")
-        return open_snapshot_block(
-            self, store, tip.pin_recent(seconds("max_staleness", max_staleness))
-        )
+        return snapshot_of(self, store, tip.pin_recent(seconds("max_staleness", max_staleness)))
 
     def _view(self, store: Any, pin: Pin) -> Any:
-        return open_snapshot_block(self, store, pin)
+        return snapshot_of(self, store, pin)
 
     def transaction(self, isolation: Any = "serializable", *, sync: Any = None) -> Any:
-        """An optimistic transaction. A commit that loses raises ConflictError."""
+        """An optimistic transaction. A commit that loses raises ConflictError.
+
+        Cost: constant. While it is open, other commits keep a copy of their keys.
+        """
         kind = self._transaction_type  # type: ignore[attr-defined]
         made: CommitBlock = kind.__new__(kind)
         made._access = TransactionAccess(self._access.tip, isolation, sync)

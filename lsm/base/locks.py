@@ -22,7 +22,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from enum import IntEnum, auto
 from sys import is_finalizing
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import cython
 from cython import bint, double
@@ -64,7 +64,7 @@ class Lock:
 
     def __init__(self, rank: Rank) -> None:
         self.rank = rank
-        self.owner: Any = None
+        self.owner: object = None
         self.generation = 0
         self.freed = Bell()
 
@@ -84,7 +84,7 @@ class Lock:
     def is_mine(self) -> bint:
         return self.owner is not None and self.owner == current_task()
 
-    def wait(self, task: Any) -> cython.int:
+    def wait(self, task: object) -> cython.int:
         interrupted = _awaited.get(task)
         _awaited[task] = self
         try:
@@ -105,14 +105,14 @@ class Lock:
                 _awaited[task] = interrupted
         return 0
 
-    def is_out_of_order(self, task: Any) -> bint:
+    def is_out_of_order(self, task: object) -> bint:
         lock: Lock
         for lock in _held:  # noqa: SIM110 (a generator would allocate)
             if lock.owner == task and lock.rank >= self.rank:
                 return True
         return False
 
-    def waits_for(self, task: Any) -> bint:
+    def waits_for(self, task: object) -> bint:
         """Whether the owner is `task`, or waits for it through a chain of locks."""
         lock: Lock | None = self
         for _ in range(len(_held)):
@@ -161,7 +161,7 @@ class Hold:
         self.release()
 
 
-def holds_any(task: Any) -> bint:
+def holds_any(task: object) -> bint:
     lock: Lock
     for lock in _held:  # noqa: SIM110
         if lock.owner == task:
@@ -184,7 +184,7 @@ def when_unlocked(action: Callable[[], object]) -> None:
         action()
 
 
-def run_deferred(task: Any) -> cython.int:
+def run_deferred(task: object) -> cython.int:
     if task in _deferred and not holds_any(task):
         actions = _deferred[task]
         action = actions.pop(0)

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from datetime import timedelta
 from numbers import Real
 from operator import index
+from os import PathLike
 from typing import Any, Literal
 
 from compaction.picker import Shape
@@ -17,6 +18,8 @@ LARGEST_SIZE = 1 << 40
 LARGEST_MEMTABLE = 2 << 30  # offsets in a log segment are 32 bits
 
 Duration = float | timedelta
+OnProgress = Callable[[int, int], object] | None
+Path = str | bytes | PathLike[str] | PathLike[bytes]
 
 
 def seconds(name: str, value: Any) -> float:
@@ -37,18 +40,18 @@ def whole(name: str, value: Any, least: int, most: int) -> int:
     return index(value)
 
 
-def flag(name: str, value: Any) -> bool:
+def flag(name: str, value: object) -> bool:
     if not isinstance(value, int) or value not in (0, 1):
         raise TypeError(f"{name} must be True or False, not {value!r:.60}")
     return bool(value)
 
 
-def one_of(name: str, value: Any, *choices: str | None) -> None:
+def one_of(name: str, value: object, *choices: str | None) -> None:
     if value not in choices:
         raise ValueError(f"{name} must be {' or '.join(map(repr, choices))}, not {value!r:.60}")
 
 
-def callback(name: str, value: Any) -> None:
+def callback(name: str, value: object) -> None:
     if value is not None and not callable(value):
         raise TypeError(f"{name} must be callable, not {value!r:.60}")
 

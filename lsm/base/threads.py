@@ -9,7 +9,6 @@ import threading
 import time
 from collections.abc import Callable
 from sys import is_finalizing
-from typing import Any
 
 import cython
 from cython import NULL, bint, cast, double, p_void
@@ -24,7 +23,7 @@ _threading = cython.declare(object, threading)
 _is_finalizing = cython.declare(object, is_finalizing)
 
 
-def current_task() -> Any:
+def current_task() -> object:
     """Identifies the running thread or, in a patched program, the running greenlet."""
     if native.in_own_thread or _is_finalizing():
         return native.PyThread_get_thread_ident()

@@ -29,6 +29,7 @@ from contextlib import suppress
 from typing import Any
 
 from lsm.base.locks import Lock, Rank
+from lsm.base.options import Path
 from lsm.base.process import Descriptor, sync_at_exit
 from lsm.disk import fs
 from lsm.disk.fs import Place
@@ -57,7 +58,7 @@ class Listing:
         return max((numbers[-1] for numbers in self.numbers.values() if numbers), default=0)
 
 
-def absolute(path: Any) -> str:
+def absolute(path: Path) -> str:
     """A path that `chdir` cannot disturb."""
     try:
         name = os.fsdecode(path)
@@ -73,7 +74,7 @@ class StoreRemovedError(Error, FileNotFoundError):
 
 
 class Directory:
-    def __init__(self, path: Any) -> None:
+    def __init__(self, path: Path) -> None:
         self.path = absolute(path)
         self.system = fs.system
         self.read_at = self.system.read_at

@@ -7,8 +7,8 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from typing import Any
 
+from lsm.base.options import Path
 from lsm.disk.directory import INCOMPLETE, Directory
 from lsm.disk.manifest import Manifest, write_manifest
 
@@ -30,7 +30,7 @@ class Draft:
 
 
 @contextmanager
-def drafting(path: Any, source: str, first_number: int = 1) -> Iterator[Draft]:
+def drafting(path: Path, source: str, first_number: int = 1) -> Iterator[Draft]:
     """Start a store in an empty or missing directory, and remove it again if the block fails."""
     directory = Directory(path)
     if os.path.commonpath([directory.path, source]) == source:

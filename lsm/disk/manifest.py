@@ -137,19 +137,19 @@ def decode(data: bytes, path: str) -> Manifest:
         raise CorruptionError(f"the manifest is malformed: {error}", path, _HEADER.size) from None
 
 
-def _count(value: Any) -> int:
+def _count(value: object) -> int:
     if type(value) is not int or not 0 <= value < 1 << 62:
         raise ValueError(f"{value!r:.40} is not a count")
     return value
 
 
-def _time(value: Any) -> float:
+def _time(value: object) -> float:
     if type(value) is not float or not isfinite(value):
         raise ValueError(f"{value!r:.40} is not a time")
     return value
 
 
-def _text(value: Any) -> str:
+def _text(value: object) -> str:
     if type(value) is not str:
         raise ValueError(f"{value!r:.40} is not text")
     return value

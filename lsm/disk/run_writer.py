@@ -12,6 +12,7 @@ from compaction.output import Output
 from compaction.rule import Rule
 from compaction.surroundings import Surroundings
 from compaction.tables import TableInfo, Written
+from lsm.base.options import OnProgress
 from lsm.base.process import Descriptor
 from lsm.base.threads import is_green
 from lsm.disk.directory import Directory
@@ -42,7 +43,7 @@ class Progress:
 
     def __init__(
         self,
-        report: Callable[[int, int], object] | None,
+        report: OnProgress,
         tables: Iterable[TableInfo],
         check: Callable[[], object] = lambda: None,
     ) -> None:

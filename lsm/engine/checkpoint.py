@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 from compaction.garbage import charge, enqueue
 from compaction.surroundings import Surroundings
 from compaction.tables import TableInfo
+from lsm.base.options import OnProgress, Path
 from lsm.base.process import Descriptor
 from lsm.disk.directory import Directory
 from lsm.disk.draft import drafting
@@ -23,9 +22,7 @@ from lsm.upkeep.installer import range_deletes
 COPY_CHUNK = 4 << 20
 
 
-def checkpoint(
-    store: LoadedStore, path: Any, progress: Callable[[int, int], object] | None
-) -> None:
+def checkpoint(store: LoadedStore, path: Path, progress: OnProgress) -> None:
     tip, retention = store.tip, store.retention
     named = retention.named  # registered from before the view is taken, so it has all they see
     pin = tip.pin_present()  # so that no keyspace of the view is dropped and forgotten

@@ -50,7 +50,7 @@ class Change:
 class Changes:
     """An iterator that holds the watermark until it ends, is closed or is dropped."""
 
-    def __init__(self, store: LoadedStore, since: Any, owner: object) -> None:
+    def __init__(self, store: LoadedStore, since: int, owner: object) -> None:
         self._tip = store.tip
         self._pin: Pin | None = store.retention.pin_at(since, feed=True)
         view, seq = store.tip.capture(False)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from lsm.base.options import flag
 from lsm.disk.manifest import SavedKeyspace
 from lsm.engine.writer import Writer
@@ -21,7 +19,7 @@ class NoKeyspaceError(ReadOnlyError, KeyError):
         return f"there is no keyspace {self.args[0]!r}, and the store is open read-only"
 
 
-def create_snapshot(writer: Writer, name: Any, at: Any, replace: Any) -> None:
+def create_snapshot(writer: Writer, name: str, at: object, replace: bool) -> None:
     check_name("snapshot", name)
     replace = flag("replace", replace)
     tip, retention = writer.store.tip, writer.store.retention
@@ -41,7 +39,7 @@ def create_snapshot(writer: Writer, name: Any, at: Any, replace: Any) -> None:
     writer.reaper.sweep()
 
 
-def drop_snapshot(writer: Writer, name: Any) -> None:
+def drop_snapshot(writer: Writer, name: str) -> None:
     retention = writer.store.retention
     with writer.installer.lock.hold():
         retention.find(name)
@@ -61,7 +59,7 @@ def _set_named(writer: Writer, named: dict[str, Pin]) -> None:
         named.clear()
 
 
-def create_keyspace(writer: Writer, name: str, keys: Any, values: Any) -> Partition:
+def create_keyspace(writer: Writer, name: str, keys: str | None, values: object) -> Partition:
     """It takes no sequence number, and is durable before anything can be written to it."""
     store = writer.store
     key_codec, value_codec = (codec or "bytes" for codec in codec_names(keys, values))

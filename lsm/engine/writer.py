@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -11,7 +10,7 @@ from compaction.picker import pick_fresh
 from compaction.tables import data_bytes
 from lsm.base.locks import when_unlocked
 from lsm.base.logs import report_error, warn
-from lsm.base.options import Options, Settings
+from lsm.base.options import OnProgress, Options, Settings
 from lsm.disk.directory import Directory
 from lsm.disk.manifest import Manifest, read_manifest, write_manifest
 from lsm.disk.table_set import TableSet
@@ -127,9 +126,7 @@ class Writer:
         self._flush()
         self.scheduler.follow_up()
 
-    def compact(
-        self, start: bytes, stop: bytes, progress: Callable[[int, int], object] | None
-    ) -> None:
+    def compact(self, start: bytes, stop: bytes, progress: OnProgress) -> None:
         with self.planner.claiming(start, stop):
             self._flush()
             self.planner.compact(start, stop, progress)

@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import heapq
-import os
 import time
 from bisect import bisect_left, bisect_right
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from functools import partial
 
@@ -15,7 +14,7 @@ from compaction.horizon import Horizon, RangeDelete
 from compaction.picker import BOTTOM
 from compaction.surroundings import Surroundings
 from compaction.tables import TableInfo, Tables, Tree, overlapping
-from lsm.base.options import Options, callback
+from lsm.base.options import OnProgress, Options, Path, callback
 from lsm.disk.directory import Directory, Listing
 from lsm.disk.draft import Draft, drafting
 from lsm.disk.manifest import Manifest, SavedKeyspace, read_manifest
@@ -30,16 +29,14 @@ from sstable.salvage import Row, RowStream
 
 __all__ = ["RepairReport", "repair"]
 
-Path = str | bytes | os.PathLike[str] | os.PathLike[bytes]
 
-
-def repair(
-    path: Path, into: Path, *, progress: Callable[[int, int], object] | None = None
-) -> RepairReport:
+def repair(path: Path, into: Path, *, progress: OnProgress = None) -> RepairReport:
     """Copy all that is readable of the store at `path` to the empty or missing directory `into`.
 
     Never changes `path`, which must not be open for writing. `progress(done, total)` hears of the
     bytes of tables read.
+
+    Cost: it reads and rewrites the whole store.
     """
     callback("progress", progress)
     source = Directory(path)
@@ -54,9 +51,7 @@ def repair(
 
 
 class _Repair:
-    def __init__(
-        self, source: Directory, listing: Listing, progress: Callable[[int, int], object] | None
-    ) -> None:
+    def __init__(self, source: Directory, listing: Listing, progress: OnProgress) -> None:
         self._source = source
         self._numbers = listing.numbers
         self._damage = Damage()

@@ -12,12 +12,12 @@ from compaction.tables import TableInfo
 from lsm.disk.directory import Directory
 from lsm.errors import CorruptionError, FormatError
 from lsm.rescue.losses import Gap, LostCommits
+from lsm.state.kinds import DELETE_RANGE, DROP_KEYSPACE
 from lsm.state.replay import MalformedRecordError, operations
 from sstable.file import TableFile
 from sstable.salvage import Row, Wreck
 from wal.reader import NewerLogError, SegmentReader
 
-DELETE_RANGE, DROP_KEYSPACE = 6, 7  # as in ops.pxd
 LAST_SEQ = 1 << 59  # the most that a manifest takes
 EVERY_KEY = (b"", b"\xff" * 6)
 

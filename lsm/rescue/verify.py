@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 from compaction.tables import TableInfo
 from lsm.base.logs import warn
+from lsm.base.options import OnProgress
 from lsm.disk.directory import Directory
 from lsm.disk.manifest import read_manifest
 from lsm.disk.run_writer import Progress
@@ -19,7 +20,7 @@ from sstable.table import Table
 from wal.reader import SegmentReader
 
 
-def verify(store: LoadedStore, progress: Callable[[int, int], object] | None) -> None:
+def verify(store: LoadedStore, progress: OnProgress) -> None:
     view, seq = store.tip.capture(False)
     tree = view.manifest.tree
     _verify_manifest_and_log(store.directory, seq)

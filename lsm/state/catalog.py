@@ -14,14 +14,14 @@ from lsm.state.partition import Lens, Partition
 DEFAULT = Lens(Partition(0, None, "bytes", "bytes"), None, None)
 
 
-def check_name(kind: str, name: Any) -> None:
+def check_name(kind: str, name: object) -> None:
     if not isinstance(name, str):
         raise TypeError(f"a {kind}'s name must be str, not {type(name).__name__}")
     if not 0 < len(name) <= 1024:
         raise ValueError(f"a {kind}'s name must have 1 to 1,024 characters")
 
 
-def codec_names(keys: Any, values: Any) -> tuple[str | None, str | None]:
+def codec_names(keys: str | None, values: object) -> tuple[str | None, str | None]:
     if keys is not None:
         one_of("keys", keys, *KEY_CODECS)
     if isinstance(values, str):
@@ -69,7 +69,7 @@ class Catalog:
     def all(self) -> list[Partition]:
         return list(self._partitions.values())
 
-    def find(self, name: Any, seq: int | None = None) -> Partition | None:
+    def find(self, name: str | None, seq: int | None = None) -> Partition | None:
         """The keyspace that has `name` now, or had it at `seq`."""
         check_name("keyspace", name)
         for partition in self._by_name.get(name, ()):
@@ -84,7 +84,7 @@ class Catalog:
         prefix = key[: 5 if key[0] == 0xFF else 1]
         return DEFAULT.partition if prefix == b"\0" else self._partitions.get(prefix)
 
-    def lens(self, partition: Partition, keys: Any = None, values: Any = None) -> Lens:
+    def lens(self, partition: Partition, keys: str | None = None, values: object = None) -> Lens:
         """Without its codec object, a keyspace that was made with one gives plain bytes."""
         given = codec_names(keys, values)
         for role, name, saved in zip(

@@ -4,8 +4,14 @@ from __future__ import annotations
 
 import struct
 
-PUT, DELETE, APPEND, EXPIRING, TOO_OLD = range(1, 6)  # as in sstable/entry.pxd
-ITEMS, KEYS, VALUES = range(3)  # as in scan.pxd
+from cython.cimports.lsm.memtable import ops
+from cython.cimports.lsm.state import scan
+from cython.cimports.sstable import entry
+
+PUT, DELETE, APPEND = entry.PUT, entry.DELETE, entry.APPEND
+EXPIRING, TOO_OLD = entry.EXPIRING, entry.TOO_OLD
+DELETE_RANGE, DROP_KEYSPACE = ops.DELETE_RANGE, ops.DROP_KEYSPACE
+ITEMS, KEYS, VALUES = scan.ITEMS, scan.KEYS, scan.VALUES
 
 _TIME = struct.Struct("<d")
 

@@ -80,7 +80,7 @@ class Retention:
         snapshots = tuple(sorted(pin.seq for pin in pins))
         return Horizon(watermark, snapshots, clock, self.settings.max_versions)
 
-    def find(self, name: Any) -> Pin:
+    def find(self, name: str) -> Pin:
         check_name("snapshot", name)
         return self.named[name]
 

@@ -27,6 +27,7 @@ from cython.cimports.sstable.entry import (
 )
 
 from lsm.errors import ClosedError
+from lsm.state.tip import DeadRange
 
 if TYPE_CHECKING:
     from lsm.memtable.arena import Memtable
@@ -305,11 +306,3 @@ class TreeScan:
             if noted.steps_since_flush >= URGENTLY_MANY_DEAD > noted.steps_since_flush - dead:
                 self.tip.allowance = 0  # the next write sees to it
         return 0
-
-
-class DeadRange:
-    """Where scans from one starting point have stepped over many dead versions."""
-
-    def __init__(self, origin: bytes) -> None:
-        self.smallest = self.largest = origin
-        self.steps = self.steps_since_flush = 0

@@ -52,4 +52,4 @@ cdef class Tip:
     ) except? 0
     cdef int apply(self, Memtable memtable, Op* op, Op* end) except -1
     cdef Op* apply_ranges(self, Memtable memtable, Op* op, Op* end) except NULL
-    cpdef sync(self)
+    cpdef object sync(self)

@@ -1,10 +1,15 @@
-"""The state that readers and writers share, and the steps that change it.
+"""The tip of the store: its last commit, its view, and the steps that move them on.
 
-The GIL is the lock. Each step here checks its preconditions as its first act, and from there to its
-last change runs no foreign code: it calls no Python function, lets the collector run no finalizer,
-and drops no last reference. So no thread, handler or Ctrl-C can land inside one. All waiting and
-all policy happen before the step, in `make_room`, which a commit calls whenever its `allowance` of
-bytes has run out.
+The invariant: whenever Python code can run, every commit up to `seq` is whole in both the log and
+the view, and no part of a later one is in either.
+
+The GIL is the lock that keeps it so. Each step here checks its preconditions as its first act, and
+from there to its last change runs no foreign code: it calls no Python function, lets the collector
+run no finalizer, and drops no last reference. So no thread, handler or Ctrl-C can land inside one.
+
+All waiting and all policy come before the step. For example, a transaction waits in `admit`, checks
+itself against commit 7, and calls `commit(checked=7)`. If another thread has made commit 8 in
+between, the step changes nothing and returns zero, and the transaction checks again.
 """
 
 from __future__ import annotations
@@ -65,8 +70,20 @@ RANGE_DELETE_MEMORY = cython.declare(size_t, 512)
 LARGEST_KEPT_SCRATCH = cython.declare(size_t, 4 << 20)
 
 
+def _nothing(*_: object) -> None:
+    pass
+
+
 def _half_applied() -> OSError:
     return OSError(errno.ENOMEM, "memory ran out after a commit was logged: reopen the store")
+
+
+class DeadRange:
+    """Where scans from one starting point have stepped over many dead versions."""
+
+    def __init__(self, origin: bytes) -> None:
+        self.smallest = self.largest = origin
+        self.steps = self.steps_since_flush = 0
 
 
 class Tip:
@@ -78,20 +95,21 @@ class Tip:
         self.pins = pins
         self.recent = RecentCommits()
         self.partitions: dict[bytes, Partition] = {}  # by prefix
-        self.dead_ranges: dict[bytes, Any] = {}  # each a scan.DeadRange
+        self.dead_ranges: dict[bytes, DeadRange] = {}  # by where the scans began
         self.refusal: Callable[[], Exception] | None = None  # makes the error for any use
         self.write_refusal: Callable[[], Exception] | None = None
         self.scratch = Buffer()
         self.segment: Segment | None = None  # both made for the first commit after a freeze
         self.memtable: Memtable | None = None
-        self.make_room: Any = None
-        self.run_epoch: Any = None
-        self.on_fork: Any = None  # called at the first use in a child
+        # Policy lives in the layers above, which put it here while they open the store.
+        self.make_room: Callable[[int, int], None] = _nothing
+        self.run_epoch: Callable[[], None] = _nothing
+        self.on_fork: Callable[[], None] = _nothing  # called at the first use in a child
         self.generation = generation()
         self.born = generation()[0]
         self.next_epoch: double = INFINITY  # when a commit must call `run_epoch`
         self.allowance = 0
-        self.favoured: Any = None  # a task that all other writers wait for
+        self.favoured: object = None  # a task that all other writers wait for
         self.sync_default = False
         self.bytes_committed: uint64_t = 0
         self.keys_ingested: uint64_t = 0
@@ -107,8 +125,7 @@ class Tip:
         swap the view, and so free it, while that method waits for the disk.
         """
         if self.generation[0] != self.born:
-            if self.on_fork is not None:
-                self.on_fork()
+            self.on_fork()
             self.born = self.generation[0]
         if self.refusal is not None:
             raise self.refusal()
@@ -186,7 +203,7 @@ class Tip:
 
     # A commit is `prepare`; then `admit`, checks by the caller and `commit`, until that takes it.
 
-    def wants_sync(self, sync: Any) -> bint:
+    def wants_sync(self, sync: object) -> bint:
         if sync is not None and not isinstance(sync, int):
             raise TypeError(f"sync must be True, False or None, not {sync!r}")
         return self.sync_default if sync is None else sync
@@ -198,10 +215,10 @@ class Tip:
             self.run_epoch()
         return 0
 
-    def favour(self, task: Any) -> None:
+    def favour(self, task: object) -> None:
         self.favoured = task
 
-    def end_favour(self, task: Any) -> None:
+    def end_favour(self, task: object) -> None:
         if self.favoured == task:
             self.favoured = None
 
@@ -419,5 +436,5 @@ class Tip:
     def shut(self, refusal: Callable[[], Exception], empty: View) -> None:
         self.refusal = refusal
         self.segment = self.memtable = None
-        self.make_room = self.run_epoch = self.on_fork = None
+        self.make_room = self.run_epoch = self.on_fork = _nothing
         self.view = empty

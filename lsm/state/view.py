@@ -97,7 +97,7 @@ class View:
                 break
         return entry
 
-    def read(self, key: Slice, seq: uint64_t, time: double) -> Any:
+    def read(self, key: Slice, seq: uint64_t, time: double) -> bytes | None:
         """The value of `key`, or None."""
         floor = self.ranges.hidden_below(key, seq)
         entry = self.find(key, hash_key(key), seq)
@@ -107,7 +107,9 @@ class View:
             return to_bytes(value_of(entry))
         return self.resolve(entry, seq, floor, time)
 
-    def resolve(self, entry: pointer[Entry], seq: uint64_t, floor: uint64_t, time: double) -> Any:
+    def resolve(
+        self, entry: pointer[Entry], seq: uint64_t, floor: uint64_t, time: double
+    ) -> bytes | None:
         """The value that a key's newest version stands for, where those below `floor` are gone."""
         if entry.kind == DELETE or newest_seq(entry) < floor:
             return None
@@ -120,7 +122,7 @@ class View:
 
     def apply_deltas(
         self, entry: pointer[Entry], seq: uint64_t, floor: uint64_t, time: double
-    ) -> Any:
+    ) -> bytes | None:
         key: bytes = to_bytes(key_of(entry))
         key_hash = hash_key(slice_of(key))
         below: uint64_t = entry.seq - 1

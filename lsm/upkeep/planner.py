@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import partial
 
 from compaction.garbage import pick_dead, pick_ripe, ripe_bytes
 from compaction.picker import Job, descend, pick_due, pick_tidying, pick_undersized
 from compaction.tables import data_bytes, span
+from lsm.base.options import OnProgress
 from lsm.base.process import Bracket
 from lsm.base.threads import is_own_thread
 from lsm.disk.run_writer import Progress, threads_to_spare
@@ -140,9 +140,7 @@ class Planner:
             or pick_undersized(tree, self._shape, 2)
         )
 
-    def compact(
-        self, smallest: bytes, largest: bytes, progress: Callable[[int, int], object] | None
-    ) -> None:
+    def compact(self, smallest: bytes, largest: bytes, progress: OnProgress) -> None:
         compactor, store = self._compactor, self._store
         with compactor.merge_lock.hold():
             if dead := pick_dead(*compactor.outlook()):

@@ -1,4 +1,12 @@
-"""Deletes files once nothing can need them: not the manifest, a scan, or another process."""
+"""Deletes files once nothing can need them: not a manifest, a scan, or another process.
+
+The invariant: a table stays for as long as any manifest on disk lists it or a reader here has it
+open, and a manifest stays until a newer one is durable and no reader has it locked.
+
+For example, a merge replaces table 5 by table 9, in manifest 10. A reader in another process still
+has manifest 6 locked, so that is renamed to 6.held and table 5 stays. The first sweep after the
+reader has gone deletes 6.held, and then table 5.
+"""
 
 from __future__ import annotations
 

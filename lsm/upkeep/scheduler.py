@@ -9,7 +9,6 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
-from typing import Any
 
 from lsm.base.locks import Lock, Rank
 from lsm.base.logs import report_error
@@ -170,7 +169,11 @@ class Scheduler:
                 pause(0.0005)  # locks are not fair: let a waiting caller have its turn
 
     def _guarded(
-        self, work: Callable[[], None], *, even_if_failed: bool = False, errors: Any = BaseException
+        self,
+        work: Callable[[], None],
+        *,
+        even_if_failed: bool = False,
+        errors: tuple[type[BaseException], ...] = (BaseException,),
     ) -> None:
         if self.failed and not even_if_failed:
             return

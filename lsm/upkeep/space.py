@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from bisect import bisect_left
-from collections.abc import Callable
 from dataclasses import dataclass
 
 from compaction.horizon import Horizon
@@ -13,6 +12,7 @@ from compaction.surroundings import Surroundings
 from compaction.tables import data_bytes
 from compaction.tally import Metered, Tally
 from lsm.base.logs import warn
+from lsm.base.options import OnProgress
 from lsm.disk.run_writer import Progress, open_streams
 from lsm.memtable.streams import SortedStream
 from lsm.state.loaded import LoadedStore
@@ -27,6 +27,8 @@ WARN_AT_MEMTABLES = 3
 
 @dataclass(frozen=True)
 class SnapshotInfo:
+    """A registered snapshot, and who took it."""
+
     name: str | None
     seq: int
     age: float  # seconds
@@ -56,7 +58,7 @@ def describe(pin: Pin, now: float) -> SnapshotInfo:
     return SnapshotInfo(pin.name, pin.seq, max(0.0, now - pin.created), pin.origin)
 
 
-def measure(store: LoadedStore, progress: Callable[[int, int], object] | None) -> Space:
+def measure(store: LoadedStore, progress: OnProgress) -> Space:
     """Run the rule over the whole store, as it is and as it would be with fewer readers."""
     tip, retention = store.tip, store.retention
     view, seq = tip.capture(True)

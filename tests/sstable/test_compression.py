@@ -99,3 +99,22 @@ for frames in compress_many(data, spans, 3), Compression(data, spans, 3).frames(
 @pytest.mark.skipif(sys.platform != "linux", reason="elsewhere the limit leaves threads out")
 def test_when_zstd_cannot_start_its_own_threads():
     subprocess.run([sys.executable, "-c", WITHOUT_THREADS], check=True)
+
+
+WITHOUT_THE_PRIVATE_LIBRARY = """
+import sys
+sys.modules["zstandard._cffi"] = None
+import lsm, sstable.unpack
+
+assert not sstable.unpack.KEEPS_GIL
+pairs = {b"%06d" % n: b"value %d " % n * 20 for n in range(5000)}
+with lsm.open(sys.argv[1], cache_size=0) as db:
+    db.update(pairs)
+    db.compact()
+    assert db.stats().disk_bytes < sum(map(len, pairs.values())) / 3
+    assert {key: db[key] for key in pairs} == pairs
+"""
+
+
+def test_blocks_are_read_where_zstandard_ships_no_library(tmp_path):
+    subprocess.run([sys.executable, "-c", WITHOUT_THE_PRIVATE_LIBRARY, tmp_path], check=True)

@@ -108,7 +108,7 @@ def test_readers_always_see_some_commit_beside_a_busy_writer(path, descriptors, 
 
 @pytest.mark.parametrize("moment", range(1, 10))
 @pytest.mark.parametrize("upkeep", ["flush", "compact", "ingest"])
-def test_the_writer_moves_on_at_each_step_of_an_open(db, open_db, monkeypatch, moment, scheduler):
+def test_the_writer_moves_on_at_each_step_of_an_open(db, open_db, monkeypatch, moment, upkeep):
     db[key(1)] = b"v"
     db.flush()
     db[key(2)] = b"v"
@@ -119,7 +119,7 @@ def test_the_writer_moves_on_at_each_step_of_an_open(db, open_db, monkeypatch, m
             result = call(*arguments, **named)
             if next(calls) == moment:
                 db[key(3)] = b"v"
-                db.ingest({key(4): b"v"}) if scheduler == "ingest" else getattr(db, scheduler)()
+                db.ingest({key(4): b"v"}) if upkeep == "ingest" else getattr(db, upkeep)()
                 db[key(db.seq + 1)] = b"v"
             return result
 

@@ -1,0 +1,1 @@
+# Compiled only so that it can read the constants of other headers.
