@@ -53,7 +53,7 @@ class BatchAccess(Access):
         tip = self.tip
         if self.finished:
             raise ClosedError("the batch is finished: start another")
-        tip.open_view()
+        tip.check_open()
         return 0
 
     def write(self, partition: Partition, write: pointer[Write], sync: object) -> int | None:
@@ -98,7 +98,7 @@ class BatchAccess(Access):
                     checked = tip.seq
                     for partition in partitions:
                         cast(Partition, partition).check_live()
-                    seq = tip.commit(record, count, self.sync, appends, checked)
+                    seq = tip.commit(record, count, self.sync, appends, checked, False)
         except BaseException:
             self.finished = False
             raise

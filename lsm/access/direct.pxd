@@ -9,6 +9,7 @@ from sstable.entry cimport Slice
 
 cdef class Access:
     cdef readonly Tip tip
+    cpdef Tip current(self)
     cdef object read(self, Partition partition, Slice key)
     cdef object scan(self, Lens lens, bytes start, bytes stop, bint reverse, Shape shape, object owner)
     cdef Access frozen(self, Partition partition)
@@ -16,11 +17,11 @@ cdef class Access:
 
 @cython.final
 cdef class PresentAccess(Access):
-    pass
+    cdef object renew
+    cdef size_t born
+    cdef Pin pin_live(self, Tip tip, Partition partition)
 
 @cython.final
 cdef class PastAccess(Access):
     cdef readonly Pin pin
     cpdef int check_open(self) except -1
-
-cdef Pin twin_of(Pin pin)

@@ -5,6 +5,7 @@ Batches and transactions are accesses too. An access deals in stored keys and pl
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import cython
@@ -18,17 +19,20 @@ from lsm.errors import ClosedError
 
 if TYPE_CHECKING:
     from lsm.state.partition import Lens, Partition
-    from lsm.state.pins import Pin, new_pin
+    from lsm.state.pins import Pin
     from lsm.state.scan import open_scan
     from lsm.state.tip import Tip
 else:
-    from cython.cimports.lsm.state.pins import new_pin
     from cython.cimports.lsm.state.scan import open_scan
 
 
 class Access:
     def __init__(self, tip: Tip) -> None:
         self.tip = tip
+
+    def current(self) -> Tip:
+        """The tip to use for a call that is beginning."""
+        return self.tip
 
     def read(self, partition: Partition, key: Slice) -> bytes | None:
         """The value, or None."""
@@ -49,6 +53,21 @@ class Access:
 
 
 class PresentAccess(Access):
+    """If given, `renew` is called at the first use in a forked child, and calls `move_to`."""
+
+    def __init__(self, tip: Tip, renew: Callable[[], None] | None = None) -> None:
+        self.renew = renew
+        self.move_to(tip)
+
+    def move_to(self, tip: Tip) -> None:
+        self.tip = tip
+        self.born = tip.born
+
+    def current(self) -> Tip:
+        if self.renew is not None and self.tip.generation[0] != self.born:
+            self.renew()
+        return self.tip
+
     def follow(self, follower: Any, store: Any) -> None:
         """Move a read-only handle on to a newer `store`, in one step."""
         earlier = follower.store  # freed after it
@@ -57,47 +76,43 @@ class PresentAccess(Access):
         del earlier
 
     def read(self, partition: Partition, key: Slice) -> bytes | None:
+        tip = self.current()
+        view = tip.open_view()
         if partition.dropped:
             partition.check_live()
-        tip = self.tip
-        view = tip.open_view()
         seq = tip.seq
         value = view.read(key, seq, NAN)
         if value is None and tip.seq != seq:
             # The clock was read late: the value may have been renewed before it expired.
             pin = tip.pin_present()
-            return tip.open_view().read(key, pin.seq, pin.time)
+            return tip.view_at(pin).read(key, pin.seq, pin.time)
         return value
 
     def scan(
         self, lens: Lens, start: bytes, stop: bytes, reverse: bint, shape: Shape, owner: object
     ) -> object:
-        lens.partition.check_live()
-        tip = self.tip
-        return open_scan(tip, tip.pin_present(), lens, start, stop, reverse, shape, owner)
+        tip = self.current()
+        pin = self.pin_live(tip, lens.partition)
+        return open_scan(tip, pin, lens, start, stop, reverse, shape, owner)
 
     def frozen(self, partition: Partition) -> Access:
+        tip = self.current()
+        return PastAccess(tip, self.pin_live(tip, partition))
+
+    def pin_live(self, tip: Tip, partition: Partition) -> Pin:
+        """The present, unless the keyspace is no part of it."""
+        pin = tip.pin_present()
         partition.check_live()
-        tip = self.tip
-        return PastAccess(tip, tip.pin_present())
+        return pin
 
     def write(self, partition: Partition, write: pointer[Write], sync: object) -> int | None:
-        tip = self.tip  # held, since `follow` may replace it meanwhile
+        tip = self.current()
         to_sync = tip.sync_default if sync is None else tip.wants_sync(sync)
         if write.kind == 0:
-            partition.check_live()
             tip.check_writable()
+            partition.check_live()
             return tip.seq
         return tip.commit_one(partition, write, to_sync)
-
-
-def twin_of(pin: Pin) -> Pin:
-    """Another pin on the same state, in the name of the present caller."""
-    twin = new_pin()
-    twin.seq, twin.time, twin.created = pin.seq, pin.time, pin.created
-    pins = pin.pins
-    pins.add(twin)
-    return twin
 
 
 class PastAccess(Access):
@@ -112,7 +127,7 @@ class PastAccess(Access):
 
     def check_open(self) -> cython.int:
         tip = self.tip
-        tip.open_view()
+        tip.check_open()
         if self.pin is None:
             raise ClosedError("the snapshot is closed")
         return 0
@@ -121,14 +136,14 @@ class PastAccess(Access):
         tip = self.tip
         self.check_open()
         pin = self.pin  # held, since another thread may close the snapshot meanwhile
-        return tip.open_view().read(key, pin.seq, pin.time)
+        return tip.view_at(pin).read(key, pin.seq, pin.time)
 
     def scan(
         self, lens: Lens, start: bytes, stop: bytes, reverse: bint, shape: Shape, owner: object
     ) -> object:
         self.check_open()
-        pin = self.pin
-        return open_scan(self.tip, twin_of(pin), lens, start, stop, reverse, shape, owner)
+        tip, pin = self.tip, self.pin
+        return open_scan(tip, tip.pin_twin(pin), lens, start, stop, reverse, shape, owner)
 
     def frozen(self, partition: Partition) -> Access:
         self.check_open()

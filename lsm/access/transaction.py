@@ -41,7 +41,7 @@ from lsm.errors import ClosedError, ConflictError
 
 if TYPE_CHECKING:
     from lsm.access.batch import refuse_sync
-    from lsm.access.direct import Access, twin_of
+    from lsm.access.direct import Access
     from lsm.access.write_set import Pending, WriteSet
     from lsm.base.locks import Hold, Lock
     from lsm.base.process import Uninterrupted
@@ -55,7 +55,6 @@ if TYPE_CHECKING:
     from sstable.run import Run
 else:
     from cython.cimports.lsm.access.batch import refuse_sync
-    from cython.cimports.lsm.access.direct import twin_of
     from cython.cimports.lsm.access.write_set import Pending
     from cython.cimports.lsm.base.process import Uninterrupted
     from cython.cimports.lsm.state.partition import Lens, Partition
@@ -100,7 +99,7 @@ class TransactionAccess(Access):
 
     def check_open(self) -> cython.int:
         tip = self.tip
-        tip.open_view()
+        tip.check_open()
         if self.pin is None:
             raise ClosedError("the transaction is finished: start another")
         return 0
@@ -132,7 +131,7 @@ class TransactionAccess(Access):
         if self.serializable:
             self.reads.add(stored)
         pin = self.pin
-        base = tip.open_view().read(key, pin.seq, pin.time)
+        base = tip.view_at(pin).read(key, pin.seq, pin.time)
         return base if own is None else value_after(own, base, 0)
 
     def scan(
@@ -155,7 +154,7 @@ class TransactionAccess(Access):
             self.scanned.append(reached)
         plain = Lens(lens.partition, None, None)
         base = [
-            open_scan(tip, twin_of(pin), plain, low, high, reverse, ITEMS, owner)
+            open_scan(tip, tip.pin_twin(pin), plain, low, high, reverse, ITEMS, owner)
             for low, high in deleted.gaps(start, stop)
         ]
         return OverlayScan(self, base, own, lens, (start, stop), reached, reverse, shape)
@@ -209,7 +208,7 @@ class TransactionAccess(Access):
         tip = self.tip
         tip.recent.watchers -= 1  # our own watch has no use for our keys
         try:
-            return tip.commit(record, count, self.sync, appends, checked)
+            return tip.commit(record, count, self.sync, appends, checked, True)
         finally:
             tip.recent.watchers += 1
 

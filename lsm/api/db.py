@@ -176,7 +176,7 @@ class DB(BlockOpener, Collection[bytes, bytes, Bytes, Bytes]):
 
         Cost: constant.
         """
-        return Batch(BatchAccess(self._access.tip, sync), DEFAULT, self)
+        return Batch(BatchAccess(self._access.current(), sync), DEFAULT, self)
 
     def transact(
         self,

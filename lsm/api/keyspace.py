@@ -57,7 +57,7 @@ class Collection(Reads[K, V, KIn], Commits[KIn, VIn], MutableMapping[K, V]):  # 
 
         Cost: a `get` for each version.
         """
-        lens, tip = self._lens, self._access.tip
+        lens, tip = self._lens, self._access.current()
         stored = lens.partition.prefix + lens.key_in(key)
         pin = tip.pin_present()
         found = tip.capture(False)[0].versions(stored, pin.seq)
@@ -100,7 +100,7 @@ class Collection(Reads[K, V, KIn], Commits[KIn, VIn], MutableMapping[K, V]):  # 
 
     def update(self, other: Any = (), /, **named: object) -> None:
         """Put the pairs, in one commit. Cost: their size."""
-        batch = BatchAccess(self._access.tip, None)
+        batch = BatchAccess(self._access.current(), None)
         staged: Stages[Any, Any] = Stages(batch, self._lens, self)
         if isinstance(other, Mapping):
             other = other.items()

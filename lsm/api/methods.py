@@ -121,8 +121,8 @@ class ReadMethods(Handle):
         frozen: PastAccess = cast(
             PastAccess, self._access.frozen(self._lens.partition), typecheck=True
         )
-        tip = frozen.tip
-        return tip.open_view().expiry(stored, frozen.pin.seq)
+        tip, pin = frozen.tip, frozen.pin
+        return tip.view_at(pin).expiry(stored, pin.seq)
 
     def _scan_all(self, shape: Shape, reverse: bint) -> Any:
         return self.open_scan(None, None, None, reverse, shape)
@@ -139,7 +139,7 @@ class WriteMethods(Handle):
         stored_key, stored_value = self._lens.key_in(key), self._lens.value_in(value)
         if ttl is None:
             return self.submit(PUT, stored_key, stored_value, 0, sync)
-        tip = self._access.tip
+        tip = self._access.current()
         expires: double = seconds("ttl", ttl) + tip.clock.now()
         kind: cython.int = EXPIRING if expires < INFINITY else PUT
         return self.submit(kind, stored_key, stored_value, expires, sync)

@@ -104,6 +104,6 @@ class BlockOpener(Handle):
         """
         kind = self._transaction_type  # type: ignore[attr-defined]
         made: CommitBlock = kind.__new__(kind)
-        made._access = TransactionAccess(self._access.tip, isolation, sync)
+        made._access = TransactionAccess(self._access.current(), isolation, sync)
         made._lens, made._owner = self._lens, self
         return made

@@ -6,7 +6,7 @@ from sstable.entry cimport Entry, Slice
 from sstable.memory cimport Buffer, Region
 
 cdef enum:
-    WAYPOINTS = 256
+    WAYPOINTS = 512
 
 cdef packed struct Version:
     uint32_t newest  # of a key's first version: its newest
@@ -40,7 +40,7 @@ cdef class Memtable:
     cdef void insert(self, Op* op, uint64_t key_hash, uint64_t pinned) noexcept
     cdef Entry* find(self, Slice key, uint64_t key_hash, uint64_t seq) noexcept
     cdef Entry* visible(self, Version* first, uint64_t seq) noexcept
-    cdef Memtable copy(self)
+    cdef Memtable copy(self, size_t capacity)
 
 
 cdef inline Version* version_at(Memtable memtable, uint32_t ref) noexcept nogil:

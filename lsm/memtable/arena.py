@@ -114,7 +114,7 @@ class Memtable:
         if self.used >= self.next_waypoint:  # lets the change feed start near any commit
             self.waypoints[self.waypoint_count] = Waypoint(seq, self.used)
             self.waypoint_count += 1
-            self.next_waypoint = self.used + self.arena.size // (WAYPOINTS - 1) + 1
+            self.next_waypoint = self.used + self.arena.size // (WAYPOINTS // 2 - 2) + 1
 
     def slot_for(self, key: Slice, key_hash: uint64_t) -> pointer[uint64_t]:
         at: size_t = key_hash >> 32 & self.mask
@@ -190,9 +190,11 @@ class Memtable:
             version = landing if landing.entry.seq > seq else version_at(self, version.older)
         return address(version.entry)
 
-    def copy(self) -> Memtable:
-        """A frozen twin, for work that lets go of the GIL while writes go on."""
-        twin: Memtable = Memtable(self.used)
+    def copy(self, capacity: size_t) -> Memtable:
+        """A twin with room for `capacity` bytes in all: to take over from a memtable that has
+        run out of room, or for work that lets go of the GIL while writes go on.
+        """
+        twin: Memtable = Memtable(max(capacity, self.used))
         twin.slot_memory = Region(self.slot_memory.size)
         twin.slots = cast(pointer[uint64_t], twin.slot_memory.data)
         memcpy(twin.slots, self.slots, self.slot_memory.size)
@@ -201,4 +203,11 @@ class Memtable:
         twin.used, twin.mask, twin.count = self.used, self.mask, self.count
         twin.first_seq, twin.last_seq = self.first_seq, self.last_seq
         twin.has_appends, twin.data_bytes = self.has_appends, self.data_bytes
+        twin.has_ranges, twin.range_bytes = self.has_ranges, self.range_bytes
+        twin.next_log = self.next_log
+        # Every other waypoint, which leaves room for all that the twin can add.
+        i: size_t
+        for i in range((self.waypoint_count + 1) // 2):
+            twin.waypoints[i] = self.waypoints[2 * i]
+        twin.waypoint_count, twin.next_waypoint = (self.waypoint_count + 1) // 2, self.next_waypoint
         return twin

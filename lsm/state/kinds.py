@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import struct
 
-from cython.cimports.lsm.memtable import ops
-from cython.cimports.lsm.state import scan
-from cython.cimports.sstable import entry
+from cython.cimports.lsm.memtable.ops import DELETE_RANGE, DROP_KEYSPACE
+from cython.cimports.lsm.state.scan import ITEMS, KEYS, VALUES
+from cython.cimports.sstable.entry import APPEND, DELETE, EXPIRING, PUT, TOO_OLD
 
-PUT, DELETE, APPEND = entry.PUT, entry.DELETE, entry.APPEND
-EXPIRING, TOO_OLD = entry.EXPIRING, entry.TOO_OLD
-DELETE_RANGE, DROP_KEYSPACE = ops.DELETE_RANGE, ops.DROP_KEYSPACE
-ITEMS, KEYS, VALUES = scan.ITEMS, scan.KEYS, scan.VALUES
+# A C constant is no attribute of the module until it is made one.
+__all__ = ["APPEND", "DELETE", "DELETE_RANGE", "DROP_KEYSPACE", "EXPIRING", "ITEMS", "KEYS"]
+__all__ += ["PUT", "TOO_OLD", "VALUES", "newest_dropped", "split_time"]
+globals().update(PUT=PUT, DELETE=DELETE, APPEND=APPEND, EXPIRING=EXPIRING, TOO_OLD=TOO_OLD)
+globals().update(DELETE_RANGE=DELETE_RANGE, DROP_KEYSPACE=DROP_KEYSPACE)
+globals().update(ITEMS=ITEMS, KEYS=KEYS, VALUES=VALUES)
 
 _TIME = struct.Struct("<d")
 

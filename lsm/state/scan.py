@@ -66,7 +66,7 @@ def open_scan(
 ) -> TreeScan:
     """Scan the stored keys from `start` up to `stop`. `owner` is kept alive meanwhile."""
     scan: TreeScan = TreeScan.__new__(TreeScan)
-    scan.view = tip.open_view()
+    scan.view = tip.view_at(pin)
     scan.tip, scan.pin, scan.lens, scan.owner = tip, pin, lens, owner
     scan.start, scan.stop, scan.shape = start, stop, shape
     scan.plain = shape == ITEMS and lens.decode_key is None and lens.decode_value is None
@@ -118,7 +118,7 @@ class TreeScan:
             raise StopIteration
         if self.tip.refusal is not None or self.tip.generation[0] != self.tip.born:
             try:
-                self.tip.open_view()
+                self.tip.check_open()
             except Exception:
                 self.broken = True
                 self.close()

@@ -39,16 +39,19 @@ cdef class Tip:
     cdef Buffer scratch
     cdef object __weakref__
 
+    cpdef int check_open(self) except -1
     cdef View open_view(self)
+    cdef View view_at(self, Pin pin)
     cpdef int check_writable(self) except -1
     cpdef Pin pin_present(self, bint shareable=*)
+    cpdef Pin pin_twin(self, Pin pin)
     cdef bint wants_sync(self, object sync) except -1
     cdef int prepare(self, bint appends) except -1
     cdef bint is_ready(self, size_t size, size_t count) except -1
     cdef int admit(self, size_t size, size_t count) except -1
     cdef uint64_t commit_one(self, Partition partition, Write* write, bint sync) except 0
     cdef uint64_t commit(
-        self, Buffer record, size_t count, bint sync, bint appends, uint64_t checked
+        self, Buffer record, size_t count, bint sync, bint appends, uint64_t checked, bint strict
     ) except? 0
     cdef int apply(self, Memtable memtable, Op* op, Op* end) except -1
     cdef Op* apply_ranges(self, Memtable memtable, Op* op, Op* end) except NULL

@@ -118,21 +118,27 @@ class Tip:
         self.log = log
         self.syncs = SyncQueue(log.sync)  # borrowed: set once, while opening
 
-    def open_view(self) -> View:
-        """The view, held. Every read must come through here.
-
-        Cython takes no reference to `tip.view` to call a method of it, and another thread may
-        swap the view, and so free it, while that method waits for the disk.
-        """
+    def check_open(self) -> cython.int:
         if self.generation[0] != self.born:
             self.on_fork()
             self.born = self.generation[0]
         if self.refusal is not None:
             raise self.refusal()
+        return 0
+
+    def open_view(self) -> View:
+        """The view of the present, held. Every read must come through here, or `view_at`.
+
+        Cython takes no reference to `tip.view` to call a method of it, and another thread may
+        swap the view, and so free it, while that method waits for the disk.
+        """
+        self.check_open()
         return self.view
 
-    def check_open(self) -> None:
-        self.open_view()
+    def view_at(self, pin: Pin) -> View:
+        """A view that has the state of `pin`, held."""
+        self.check_open()
+        return self.view
 
     def check_writable(self) -> cython.int:
         self.open_view()
@@ -153,6 +159,13 @@ class Tip:
             self.pins.any_current = True
         self.pins.add(pin)
         return pin
+
+    def pin_twin(self, pin: Pin) -> Pin:
+        """Another pin on the same state, in the name of the present caller."""
+        twin = new_pin()
+        twin.seq, twin.time, twin.created = pin.seq, pin.time, pin.created
+        self.pins.add(twin)
+        return twin
 
     def pin_past(self, seq: uint64_t, time: double, *, exact_time: bint, feed: bint) -> Pin:
         """Pin the state at `seq`. Unless `time` is exact, it gives way to the watermark's."""
@@ -198,7 +211,7 @@ class Tip:
             view = self.open_view()
             memtable = self.memtable
             if frozen and memtable is not None:
-                view = view.with_memtables((memtable.copy(), *view.memtables[1:]))
+                view = view.with_memtables((memtable.copy(0), *view.memtables[1:]))
             return view, self.seq
 
     # A commit is `prepare`; then `admit`, checks by the caller and `commit`, until that takes it.
@@ -259,7 +272,7 @@ class Tip:
                 partition.check_live()
             self.scratch.size = 0
             encode_op(write, self.scratch.extend(RECORD_HEAD + size) + RECORD_HEAD)
-            seq = self.commit(self.scratch, 1, sync, write.kind == APPEND, self.seq)
+            seq = self.commit(self.scratch, 1, sync, write.kind == APPEND, self.seq, False)
         if size > LARGEST_KEPT_SCRATCH:
             self.scratch.release()
         if sync:
@@ -267,12 +280,19 @@ class Tip:
         return seq
 
     def commit(
-        self, record: Buffer, count: size_t, sync: bint, appends: bint, checked: uint64_t
+        self,
+        record: Buffer,
+        count: size_t,
+        sync: bint,
+        appends: bint,
+        checked: uint64_t,
+        strict: bint,
     ) -> uint64_t:
         """Log, insert and publish. `record` is RECORD_HEAD bytes of room, then the operations.
 
-        The caller has made its own checks against the state at `checked`. If anything has been
-        committed since, or there is no room any more, this does nothing and returns zero.
+        The caller has made its own checks against the state at `checked`. If they may be outdated,
+        or there is no room any more, this does nothing and returns zero. Any later commit outdates
+        `strict` checks, and only the drop of a keyspace outdates the others.
         """
         size: size_t = record.size - RECORD_HEAD
         if self.seq != checked or not self.is_ready(size, count):
