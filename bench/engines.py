@@ -74,6 +74,9 @@ class Snaplsm(Engine):
             for key, value in pairs:
                 put(key, value)
 
+    def increment(self, key):
+        self.db.transact(lambda tx: tx.put(key, b"%d" % (int(tx.get(key, 0)) + 1)))
+
     def read_from(self, key, count):
         return list(islice(self.db.scan(key), count))
 
@@ -189,6 +192,10 @@ class Lmdb(Engine):
         with self.db.begin() as txn:
             return txn.get(key)
 
+    def increment(self, key):
+        with self.db.begin(write=True) as txn:
+            txn.put(key, b"%d" % (int(txn.get(key, 0)) + 1))
+
     def long_read(self):
         self.reading = self.reading or self.db.begin()
         return self.reading
@@ -221,7 +228,7 @@ class Sqlite(Engine):
 
     def open(self):
         os.makedirs(self.path, exist_ok=True)
-        self.db = sqlite3.connect(f"{self.path}/db", isolation_level=None)
+        self.db = sqlite3.connect(f"{self.path}/db", isolation_level=None, timeout=600)
         self.execute = self.db.execute
         self.execute("PRAGMA journal_mode = WAL")
         self.execute("PRAGMA synchronous = OFF")
@@ -241,6 +248,11 @@ class Sqlite(Engine):
     def get(self, key):
         row = self.execute("SELECT v FROM kv WHERE k = ?", (key,)).fetchone()
         return row and row[0]
+
+    def increment(self, key):
+        self.execute("BEGIN IMMEDIATE")
+        self.put(key, b"%d" % (int(self.get(key) or 0) + 1))
+        self.execute("COMMIT")
 
     def write_batch(self, pairs):
         self.execute("BEGIN")

@@ -12,7 +12,7 @@ class ClosedError(Error):
 
 
 class LockedError(Error):
-    """Another writer has the store open."""
+    """Another writer has the store open, or holds a lock and has stopped."""
 
 
 class ReadOnlyError(Error):

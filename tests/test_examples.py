@@ -12,6 +12,7 @@ OUTPUT = {
     "cache": "computing\n144 144\ncomputing\n144\n",
     "replica": "{b'log': b'copied, then appended'} {'bolts': 12}\n",
     "secondary_index": "north ['bolts', 'nuts']\nsouth []\n",
+    "web_counter": "/hello has had 3 visits\n",
 }
 
 

@@ -9,4 +9,5 @@ cdef class Log:
     cdef readonly object next_number
     cdef readonly list segments
     cdef readonly size_t syncs
+    cdef public object witness
     cdef int sync_segment(self, Segment segment) except -1

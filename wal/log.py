@@ -7,6 +7,7 @@ statements here unless one of them waits.
 from __future__ import annotations
 
 import contextlib
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import cython
@@ -26,6 +27,7 @@ class Log:
         self.segments: list[Segment] = []
         self.adopted: set[int] = set()
         self.syncs: size_t = 0
+        self.witness: Callable[[], object] | None = None  # where appends must take turns
 
     def start_segment(self, capacity: size_t) -> Segment:
         """The segment before it must have ended."""
@@ -73,7 +75,7 @@ class Log:
         segment.synced = max(segment.synced, size)
         self.syncs += 1
         with contextlib.suppress(OSError):  # the records are safe without it
-            segment.witness()
+            segment.witness() if self.witness is None else self.witness()
         return 0
 
     def retire(self, below: int) -> None:

@@ -28,9 +28,9 @@ from cython.cimports.libc import errno as c_errno
 from cython.cimports.libc.stdint import uint32_t, uint64_t
 from cython.cimports.libc.string import memcpy
 from cython.cimports.posix import mman
-from cython.cimports.posix.unistd import pwrite, usleep
+from cython.cimports.posix.unistd import close, pwrite, usleep
 from cython.cimports.wal.frame import HEADER_SIZE, LAST_FRAME, Frame
-from cython.cimports.wal.segment import prefault, this_thread
+from cython.cimports.wal.segment import prefault, remap, this_thread
 
 from wal.frame import header
 
@@ -43,6 +43,7 @@ else:
 LARGE_RECORD = cython.declare(size_t, 16 << 10)
 FIRST_STEP = cython.declare(size_t, 32 << 10)
 LARGEST_STEP = cython.declare(size_t, 4 << 20)
+FIRST_SPAN = cython.declare(size_t, 256 << 10)
 PAGES = cython.declare(size_t, 64 << 10)  # a multiple of every page size
 
 
@@ -77,7 +78,10 @@ def write_at(fd: cython.int, data: Any, offset: uint64_t) -> int:
 
 
 class Segment:
-    """Takes over `fd`, an empty file that will hold at most `capacity` bytes of records."""
+    """Takes over `fd`, a file that will hold at most `capacity` bytes of records."""
+
+    def __cinit__(self) -> None:
+        self.fd = -1
 
     def __init__(
         self, files: Files, number: int, fd: cython.int, salt: uint32_t, capacity: size_t
@@ -85,6 +89,7 @@ class Segment:
         self.files = files
         self.write_at = files.write_at
         self.number = number
+        self.base: uint64_t = (number & 0xFFFFFFFF) << 32  # see `Tail.position`
         self.fd = fd
         self.salt = salt
         self.capacity = capacity + HEADER_SIZE + 3 * sizeof(Frame)
@@ -93,7 +98,9 @@ class Segment:
         self.synced: size_t = 0
         self.last_record: size_t = 0  # where it ends: witnesses after it need no sync
         self.mapped_bytes: size_t = 0
+        self.span: size_t = 0  # of the mapping
         self.faulted: size_t = 0
+        self.faulters: size_t = 0  # threads that are using the mapping without the GIL
         self.named = False  # its directory entry is on the device
         self.ended = False
         self.busy = False  # a wrapped `write_at` may let other threads run
@@ -104,14 +111,34 @@ class Segment:
     def start(self) -> None:
         start: bytes = header()
         self.write(start, len(start))
-        self.size = len(start)
+        self.join()
+
+    def join(self) -> None:
+        """Prepare to append to a file that has its header."""
+        self.size = HEADER_SIZE
         if self.files.reserves_blocks:
             protection = mman.PROT_READ | mman.PROT_WRITE
-            mapping = mman.mmap(NULL, self.capacity, protection, mman.MAP_SHARED, self.fd, 0)
+            mapping = mman.mmap(NULL, FIRST_SPAN, protection, mman.MAP_SHARED, self.fd, 0)
             if mapping != mman.MAP_FAILED:
-                self.mapping = cast(p_uchar, mapping)
+                self.mapping, self.span = cast(p_uchar, mapping), FIRST_SPAN
         if self.mapping == NULL:
             self.reserved = self.capacity
+
+    def maps(self, size: size_t) -> bint:
+        """Whether the first `size` bytes are mapped. The mapping grows if it can, and may move."""
+        if size > self.span > 0 and not self.faulters:
+            wanted: size_t = max(size, min(4 * size, self.capacity))
+            moved = remap(self.mapping, self.span, wanted)
+            if moved != mman.MAP_FAILED:
+                self.mapping, self.span = cast(p_uchar, moved), wanted
+        return size <= self.span
+
+    def note_appended(self, size: size_t, is_record: bint, is_last: bint) -> cython.void:
+        """Another process has added a frame, which ends at `size`."""
+        self.size = size
+        self.ended |= is_last
+        if is_record or is_last:
+            self.last_record = size
 
     def can_hold(self, size: size_t) -> bool:
         return self.size + size + 3 * sizeof(Frame) <= self.capacity
@@ -149,7 +176,7 @@ class Segment:
                 usleep(200)
         if needed <= self.reserved:
             return 0
-        start: size_t = self.reserved
+        start: size_t = max(self.reserved, self.size) if self.reserved else 0
         # Steps grow with the file, so that a small store stays small.
         wanted: size_t = min(needed + min(max(start, FIRST_STEP), LARGEST_STEP), self.capacity)
         interrupted: size_t = thread if self.grower == thread else 0
@@ -168,11 +195,13 @@ class Segment:
 
     def fault_in(self, stop: size_t) -> cython.void:
         start: size_t = max(self.size, self.faulted)
-        if start < stop:
+        if start < stop and self.maps(self.reserved):
             start -= start % PAGES
             self.faulted = stop
+            self.faulters += 1
             with cython.nogil:
                 prefault(self.mapping + start, stop - start)
+            self.faulters -= 1
 
     def has_room(self, size: size_t) -> bint:
         """Whether a record fits, with a witness and the last frame after it."""
@@ -191,7 +220,7 @@ class Segment:
         frame.synced = self.synced
         frame.checksum = frame_checksum(frame, size)
         size += sizeof(Frame)
-        if direct or self.mapping == NULL:
+        if direct or (self.size + size > self.span and not self.maps(self.size + size)):
             self.write(cast(p_uchar, frame), size)
         else:
             memcpy(self.mapping + self.size, frame, size)
@@ -229,6 +258,12 @@ class Segment:
         self.ended = True
         return 0
 
+    def __dealloc__(self) -> None:
+        if self.mapping != NULL:
+            mman.munmap(self.mapping, self.span)
+        if self.fd >= 0:
+            close(self.fd)
+
     def abandon(self) -> None:
         """Close in the child of a fork, where the other threads are gone."""
         self.users = 0
@@ -241,11 +276,12 @@ class Segment:
             return
         mapping = self.mapping
         fd = self.fd
+        span = self.span
         self.mapping = NULL
-        self.reserved = 0
+        self.reserved = self.span = 0
         self.fd = -1
         if mapping != NULL:
             with cython.nogil:
-                mman.munmap(mapping, self.capacity)
+                mman.munmap(mapping, span)
         if fd >= 0:
             os.close(fd)

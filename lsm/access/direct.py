@@ -6,7 +6,7 @@ Batches and transactions are accesses too. An access deals in stored keys and pl
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import cython
 from cython import bint, cast, pointer
@@ -53,27 +53,19 @@ class Access:
 
 
 class PresentAccess(Access):
-    """If given, `renew` is called at the first use in a forked child, and calls `move_to`."""
+    """If given, `renew` is called at the first use in a forked child, for a new tip."""
 
-    def __init__(self, tip: Tip, renew: Callable[[], None] | None = None) -> None:
-        self.renew = renew
-        self.move_to(tip)
-
-    def move_to(self, tip: Tip) -> None:
+    def __init__(self, tip: Tip, renew: Callable[[], Tip] | None = None) -> None:
         self.tip = tip
+        self.renew = renew
         self.born = tip.born
 
     def current(self) -> Tip:
         if self.renew is not None and self.tip.generation[0] != self.born:
-            self.renew()
+            renew = self.renew
+            tip: Tip = renew()
+            self.tip, self.born = tip, tip.born
         return self.tip
-
-    def follow(self, follower: Any, store: Any) -> None:
-        """Move a read-only handle on to a newer `store`, in one step."""
-        earlier = follower.store  # freed after it
-        store.catalog.succeed(follower.store.catalog, store.tip.seq)
-        follower.store, self.tip = store, store.tip
-        del earlier
 
     def read(self, partition: Partition, key: Slice) -> bytes | None:
         tip = self.current()

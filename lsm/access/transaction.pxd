@@ -25,7 +25,9 @@ cdef class TransactionAccess(Access):
     cdef object try_commit(self, Buffer record, size_t count, bint appends, uint64_t checked)
     cdef int release(self) except -1
     cdef int validate(self, Watch watch, WriteSet pending, uint64_t since) except -1
-    cdef bint collides(self, Commit commit, WriteSet pending, object ranges) except -1
-    cdef bint collides_with_run(self, Run run, WriteSet pending, object ranges) except -1
+    cdef bint collides(self, Commit commit, WriteSet pending, object ranges, uint64_t since) except -1
+    cdef bint collides_with_range(self, bytes start, bytes stop, WriteSet pending, object ranges) except -1
+    cdef bint collides_with_tables(self, WriteSet pending, object ranges, uint64_t since) except -1
+    cdef bint collides_with_run(self, Run run, WriteSet pending, object ranges, uint64_t since) except -1
 
 cdef object value_after(Pending own, bytes base, double now)

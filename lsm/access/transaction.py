@@ -183,7 +183,8 @@ class TransactionAccess(Access):
     def commit(self) -> int:
         tip = self.tip
         self.take_turn()
-        pending, watch, start = self.pending, self.watch, self.pin.seq
+        pin = self.pin  # registered until we are checked
+        pending, watch, start = self.pending, self.watch, pin.seq
         count = pending.count()
         seq = tip.seq
         self.pin = cast(Pin, None)
@@ -198,7 +199,7 @@ class TransactionAccess(Access):
                     self.validate(watch, pending, start)
                     seq = self.try_commit(record, count, pending.has_appends, checked)
         finally:
-            watch = cast(Watch, None)
+            watch, pin = cast(Watch, None), cast(Pin, None)
             self.release()
         if count and self.sync:
             tip.sync()
@@ -233,15 +234,19 @@ class TransactionAccess(Access):
         ranges = Spans(spans) if spans else None
         while watch.seen.next is not None:
             commit: Commit = watch.seen.next
-            if commit.seq > since and self.collides(commit, pending, ranges):
+            if commit.seq > since and self.collides(commit, pending, ranges, since):
                 self.lost = True
                 raise ConflictError(f"commit {commit.seq} changed what this transaction used")
             watch.step()
         return 0
 
-    def collides(self, commit: Commit, pending: WriteSet, ranges: Spans | None) -> bint:
+    def collides(
+        self, commit: Commit, pending: WriteSet, ranges: Spans | None, since: uint64_t
+    ) -> bint:
+        if commit.is_gap:
+            return self.collides_with_tables(pending, ranges, since)
         if commit.ingested is not None:
-            return self.collides_with_run(commit.ingested, pending, ranges)
+            return self.collides_with_run(commit.ingested, pending, ranges, since)
         ops: bytes = commit.ops
         op = cast(pointer[Op], slice_of(ops).data)
         while op < cast(pointer[Op], slice_of(ops).data + len(ops)):
@@ -251,24 +256,49 @@ class TransactionAccess(Access):
                     return True
                 if ranges is not None and key in ranges:
                     return True
-            else:
-                stop = to_bytes(op_value(op))
-                for used in (*pending.writes, *self.reads):
-                    if key <= used < stop:
-                        return True
-                if ranges is not None and ranges.overlaps(key, stop):
-                    return True
+            elif self.collides_with_range(key, to_bytes(op_value(op)), pending, ranges):
+                return True
             op = next_op(op)
         return False
 
-    def collides_with_run(self, run: Run, pending: WriteSet, ranges: Spans | None) -> bint:
+    def collides_with_range(
+        self, start: bytes, stop: bytes, pending: WriteSet, ranges: Spans | None
+    ) -> bint:
+        for used in (*pending.writes, *self.reads):
+            if start <= used < stop:
+                return True
+        return ranges is not None and ranges.overlaps(start, stop)
+
+    def collides_with_tables(
+        self, pending: WriteSet, ranges: Spans | None, since: uint64_t
+    ) -> bint:
+        """Our snapshot is still registered, so they have a trace of every change to it."""
+        tip = self.tip
+        view = tip.view
+        removed = [(t.start, t.stop, t.seq) for t in view.ranges.tombstones[:]]
+        removed += [(p.prefix, p.end, p.dropped) for p in list(tip.partitions.values())]
+        for start, stop, seq in removed:
+            if seq > since and self.collides_with_range(start, stop, pending, ranges):
+                return True
+        for run in view.runs:
+            is_newer = max([table.summary.max_seq for table in run.tables]) > since
+            if is_newer and self.collides_with_run(run, pending, ranges, since):
+                return True
+        return False
+
+    def collides_with_run(
+        self, run: Run, pending: WriteSet, ranges: Spans | None, since: uint64_t
+    ) -> bint:
         for key in (*pending.writes, *self.reads):
-            if run.find(slice_of(key), hash_key(slice_of(key)), NEVER) != NULL:
+            entry = run.find(slice_of(key), hash_key(slice_of(key)), NEVER)
+            if entry != NULL and entry.seq > since:
                 return True
         for start, stop in () if ranges is None else ranges:
             cursor: RunCursor = RunCursor()
             cursor.run, cursor.seq, cursor.limit = run, NEVER, slice_of(stop)
             cursor.seek(slice_of(start))
-            if cursor.entry != NULL and compare(key_of(cursor.entry), cursor.limit) < 0:
-                return True
+            while cursor.entry != NULL and compare(key_of(cursor.entry), cursor.limit) < 0:
+                if cursor.entry.seq > since:
+                    return True
+                cursor.advance()
         return False

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from datetime import datetime
 from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, Self, TypeVar
@@ -31,12 +32,13 @@ from lsm.disk.directory import Directory
 from lsm.engine import names
 from lsm.engine.checkpoint import checkpoint
 from lsm.engine.feed import Change, Changes
-from lsm.engine.follower import Follower
 from lsm.engine.lifetime import closer_of
+from lsm.engine.shared_writer import SharedWriter
 from lsm.engine.writer import Writer
 from lsm.errors import Error
 from lsm.interface import Scan
 from lsm.rescue.verify import verify
+from lsm.sharing.follower import Follower
 from lsm.state.catalog import DEFAULT
 from lsm.state.loaded import LoadedStore
 from lsm.upkeep.compactor import Counters
@@ -60,6 +62,8 @@ def open(
     *,
     create: bool = True,
     read_only: bool = False,
+    shared: bool = False,
+    timeout: Duration | None = None,
     sync: bool = False,
     compression: Literal["zstd"] | None = "zstd",
     memtable_size: int = 64 * MIB,
@@ -74,6 +78,9 @@ def open(
 ) -> DB:
     """Open the store in the directory `path`, making it if the directory is missing or empty.
 
+    With `shared`, any number of such handles may write the store at once, from any processes on
+    this machine. `timeout` is how long to wait for another handle's lock before LockedError.
+
     `gc`, `keep_history` and `max_versions` are saved in the store, and hold until they are given
     again. A new store has `gc="watermark"`, no history and no cap.
 
@@ -82,6 +89,8 @@ def open(
     options = Options(
         create=create,
         read_only=read_only,
+        shared=shared,
+        timeout=None if timeout is None else seconds("timeout", timeout),
         sync=sync,
         compression=compression,
         memtable_size=memtable_size,
@@ -124,9 +133,11 @@ class DB(BlockOpener, Collection[bytes, bytes, Bytes, Bytes]):
             if options.read_only:
                 self._backend = Follower(directory, options)
             else:
-                self._backend = Writer(directory, options, settings)
+                kind = SharedWriter if options.shared else Writer
+                self._backend = kind(directory, options, settings)
                 self._closer = closer_of(self._backend)
-            super().__init__(PresentAccess(self._backend.store.tip), DEFAULT, None)
+            renew = self._backend.renew if isinstance(self._backend, SharedWriter) else None
+            super().__init__(PresentAccess(self._backend.store.tip, renew), DEFAULT, None)
         except BaseException:  # now, since the traceback may keep the handle for a long time
             if hasattr(self, "_backend"):
                 self._backend.close()
@@ -135,13 +146,12 @@ class DB(BlockOpener, Collection[bytes, bytes, Bytes, Bytes]):
 
     @property
     def _store(self) -> LoadedStore:
-        store = self._backend.store
-        store.tip.check_open()
-        return store
+        self._access.current().look()
+        return self._backend.store
 
     @property
     def _writer(self) -> Writer:
-        self._backend.store.tip.check_writable()
+        self._access.current().check_writable()
         assert isinstance(self._backend, Writer)
         return self._backend
 
@@ -154,7 +164,7 @@ class DB(BlockOpener, Collection[bytes, bytes, Bytes, Bytes]):
     def closed(self) -> bool:
         """Whether the handle can no longer be used."""
         try:
-            self._backend.store.tip.check_open()
+            self._access.current().check_open()
         except Error:
             return True
         return False
@@ -246,17 +256,18 @@ class DB(BlockOpener, Collection[bytes, bytes, Bytes, Bytes]):
     def open_snapshot(self, name: str) -> Snapshot:
         """A view of the named snapshot. KeyError if there is none. Cost: constant."""
         store = self._store
-        snapshot: Snapshot = self._view(store, store.retention.find(name))
+        snapshot: Snapshot = self._view(store, store.retention.view_of(name), name)
         return snapshot
 
     def snapshots(self) -> list[SnapshotInfo]:
-        """Every registered snapshot, oldest first: those of scans and transactions too.
+        """Every registered snapshot, oldest first: those of scans, transactions and writers in
+        other processes too.
 
         Cost: their number.
         """
-        now = self._store.tip.clock.now()
-        pins = [pin for tip in self._backend.tips for pin in tip.pins.all()]
-        return [describe(pin, now) for pin in oldest_first(pins)]
+        store = self._store
+        now = store.tip.clock.now()
+        return [describe(pin, now) for pin in oldest_first(store.retention.registered())]
 
     def changes(self, since: int) -> Scan[Change]:
         """What was committed after sequence number `since`, in commit order.
@@ -318,11 +329,11 @@ class DB(BlockOpener, Collection[bytes, bytes, Bytes, Bytes]):
     def refresh(self) -> None:
         """Bring a read-only handle up to date. Its snapshots and scans stay as they were.
 
-        Cost: that of opening.
+        Cost: what has been committed since, and a look at the directory.
         """
         self._store.tip.check_open()
         if isinstance(self._backend, Follower):
-            self._backend.refresh(self._access)
+            self._backend.refresh()
 
     def close(self) -> None:
         """Stop background work, make every commit durable, and unlock. Twice is fine.
@@ -343,6 +354,8 @@ class DB(BlockOpener, Collection[bytes, bytes, Bytes, Bytes]):
 
     def __reduce__(self) -> tuple[Any, ...]:
         options = self._store.options
-        if not options.read_only:
-            raise Error("a writable store cannot be pickled: open it with read_only=True")
-        return DB, (self.path, options, {})
+        if not (options.read_only or options.shared):
+            raise Error(
+                "a writable store cannot be pickled: open it with shared=True or read_only=True"
+            )
+        return DB, (self.path, replace(options, create=False), {})

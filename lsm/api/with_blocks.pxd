@@ -14,4 +14,4 @@ cdef class BlockOpener(Handle):
     pass
 
 cdef object _access_of(Handle handle)
-cdef SnapshotBlock snapshot_of(Handle owner, object store, Pin pin)
+cdef SnapshotBlock snapshot_of(Handle owner, object store, Pin pin, object name)

@@ -65,13 +65,13 @@ class SnapshotBlock(Handle):
         _access_of(self).close()
 
 
-def snapshot_of(owner: Handle, store: Any, pin: Pin) -> SnapshotBlock:
+def snapshot_of(owner: Handle, store: Any, pin: Pin, name: object) -> SnapshotBlock:
     access: PastAccess = PastAccess.__new__(PastAccess)
     access.tip, access.pin = store.tip, pin
     kind: Any = type(owner)._snapshot_type  # type: ignore[attr-defined]
     made: SnapshotBlock = kind.__new__(kind)
     made._access, made._lens, made._owner = access, owner._lens, owner
-    made._store, made._seq, made._name = store, pin.seq, pin.name
+    made._store, made._seq, made._name = store, pin.seq, name
     return made
 
 
@@ -85,17 +85,19 @@ class BlockOpener(Handle):
 
         Cost: constant. It keeps old versions on disk while it is open.
         """
+        access = self._access
+        tip: Tip = access.current()
         store = self._backend.store  # type: ignore[attr-defined]
-        tip: Tip = store.tip
         if max_staleness is None:
             pin: Pin = tip.pin_present(True) if at is None else store.retention.pin_at(at)
-            return snapshot_of(self, store, pin)
+            return snapshot_of(self, store, pin, None)
         if at is not None:
             raise ValueError("give at or max_staleness, not both")
-        return snapshot_of(self, store, tip.pin_recent(seconds("max_staleness", max_staleness)))
+        pin = tip.pin_recent(seconds("max_staleness", max_staleness))
+        return snapshot_of(self, store, pin, None)
 
-    def _view(self, store: Any, pin: Pin) -> Any:
-        return snapshot_of(self, store, pin)
+    def _view(self, store: Any, pin: Pin, name: str) -> Any:
+        return snapshot_of(self, store, pin, name)
 
     def transaction(self, isolation: Any = "serializable", *, sync: Any = None) -> Any:
         """An optimistic transaction. A commit that loses raises ConflictError.

@@ -42,7 +42,7 @@ class Rank(IntEnum):
 
     SCAN = auto()  # a transaction's scan is taking a step
     WRITES = auto()  # a transaction is putting its writes in order
-    REFRESH = auto()  # a read-only handle is loading a newer state
+    REOPEN = auto()  # a forked child is opening its own handle
     MERGE = auto()  # one merge at a time
     GATE = auto()  # a memtable is being started, or none may be
     FLUSH = auto()  # one flush at a time
@@ -59,6 +59,13 @@ _awaited = cython.declare(dict, {})  # by task, the Lock that it waits for
 _deferred = cython.declare(dict, {})  # by task, what to do once it holds no lock
 
 
+def reentrant_call() -> ReentrantCallError:
+    return ReentrantCallError(
+        "this call came from a signal handler, finalizer or callback, and would"
+        " have to wait for the call that it interrupted: nothing was changed"
+    )
+
+
 class Lock:
     """Use it as `with lock.hold():`. It is not recursive."""
 
@@ -67,8 +74,19 @@ class Lock:
         self.owner: object = None
         self.generation = 0
         self.freed = Bell()
+        self.take_outer: Callable[[bool, bool], bool] | None = None
+        self.release_outer: Callable[[], object] | None = None
 
-    def hold(self) -> Hold:
+    def share(self, take: Callable[[bool, bool], bool], release: Callable[[], object]) -> None:
+        """Have a holder also take an outer lock, against other processes.
+
+        `take(wait, out_of_order)` says whether it did. `release` runs no Python code, and does
+        nothing if the outer lock was not taken.
+        """
+        self.take_outer, self.release_outer = take, release
+
+    def hold(self, everywhere: bint = True) -> Hold:
+        """Unless `everywhere`, it keeps out only this handle's other tasks until `widen`."""
         hold: Hold = Hold.__new__(Hold)
         task = current_task()
         if self.owner is not None:
@@ -76,7 +94,14 @@ class Lock:
         _held.append(self)
         self.owner, self.generation = task, generation()[0]
         hold.lock = self
+        if everywhere and self.take_outer is not None:
+            self.widen(True)
         return hold
+
+    def widen(self, wait: bint) -> bool:
+        """Keep other processes out too. False if one is in, and we are not to `wait`."""
+        take = self.take_outer
+        return take is None or take(wait, self.is_out_of_order(self.owner, self))
 
     def is_held(self) -> bool:
         return self.owner is not None
@@ -91,11 +116,8 @@ class Lock:
             while self.owner is not None:
                 if self.owner != task and self.generation != generation()[0]:
                     self.free()  # its owner did not come along through a fork
-                elif is_finalizing() or (self.is_out_of_order(task) and self.waits_for(task)):
-                    raise ReentrantCallError(
-                        "this call came from a signal handler, finalizer or callback, and would"
-                        " have to wait for the call that it interrupted: nothing was changed"
-                    )
+                elif is_finalizing() or (self.is_out_of_order(task, None) and self.waits_for(task)):
+                    raise reentrant_call()
                 else:
                     self.freed.wait(LOOK_AGAIN)
         finally:
@@ -105,10 +127,10 @@ class Lock:
                 _awaited[task] = interrupted
         return 0
 
-    def is_out_of_order(self, task: object) -> bint:
+    def is_out_of_order(self, task: object, but: Lock | None) -> bint:
         lock: Lock
-        for lock in _held:  # noqa: SIM110 (a generator would allocate)
-            if lock.owner == task and lock.rank >= self.rank:
+        for lock in _held:
+            if lock.owner == task and lock.rank >= self.rank and lock is not but:
                 return True
         return False
 
@@ -124,6 +146,9 @@ class Lock:
         return False
 
     def free(self) -> cython.int:
+        release = self.release_outer
+        if release is not None:
+            release()
         self.owner = None
         _held.remove(self)
         return self.freed.ring()

@@ -16,6 +16,7 @@ from compaction.picker import Shape
 KIB, MIB = 1 << 10, 1 << 20
 LARGEST_SIZE = 1 << 40
 LARGEST_MEMTABLE = 2 << 30  # offsets in a log segment are 32 bits
+PATIENCE = 30.0
 
 Duration = float | timedelta
 OnProgress = Callable[[int, int], object] | None
@@ -85,9 +86,11 @@ class Options:
     background: bool = True
     epoch: float = 1.0
     clock: Callable[[], float] = time.time
+    shared: bool = False
+    timeout: float | None = None
 
     def __post_init__(self) -> None:
-        for name in ("create", "read_only", "sync", "background"):
+        for name in ("create", "read_only", "sync", "background", "shared"):
             setattr(self, name, flag(name, getattr(self, name)))
         one_of("compression", self.compression, "zstd", None)
         self.memtable_size = whole("memtable_size", self.memtable_size, KIB, LARGEST_SIZE)
@@ -97,8 +100,20 @@ class Options:
         self.epoch = seconds("epoch", self.epoch)
         if not 0 < self.epoch < float("inf"):
             raise ValueError(f"epoch must be a finite time above zero, not {self.epoch!r}")
+        if self.timeout is not None:
+            self.timeout = seconds("timeout", self.timeout)
         if not callable(self.clock):
             raise TypeError(f"clock must be callable, not {self.clock!r:.60}")
+
+    @property
+    def patience(self) -> float:
+        """Seconds to wait for another handle that is at work, while it shows no sign of life."""
+        return PATIENCE if self.timeout is None else max(self.timeout, 1.0)
+
+    @property
+    def memtable_capacity(self) -> int:
+        """With room for the commit that takes it past its size."""
+        return self.memtable_size + min(self.memtable_size // 4, 16 * MIB)
 
     @property
     def shape(self) -> Shape:

@@ -104,13 +104,14 @@ class Stage:
 @contextmanager
 def staging(writer: Writer, lens: Lens) -> Iterator[Stage]:
     directory = writer.store.directory
-    path = directory.name(writer.installer.next_number(), "staging")
-    directory.make_folder(path)
-    try:
-        yield Stage(str(path), writer, lens)
-    finally:
-        with suppress(Error):  # closing has deleted it
-            directory.remove_folder(path)
+    with writer.installer.claim():
+        path = directory.name(writer.installer.next_number(), "staging")
+        directory.make_folder(path)
+        try:
+            yield Stage(str(path), writer, lens)
+        finally:
+            with suppress(Error):  # closing has deleted it
+                directory.remove_folder(path)
 
 
 def adopt_staged(writer: Writer, partition: Partition, merged: Sequence[StagedRun]) -> int:

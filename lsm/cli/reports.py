@@ -85,8 +85,7 @@ def stats(store: str, as_json: bool) -> None:
 def space(store: str, as_json: bool) -> None:
     """Show why the store is big: live, pinned and garbage bytes.
 
-    Reads the whole store. A running application's unnamed snapshots cannot be seen from here:
-    what they hold counts as garbage.
+    Reads the whole store. A running program's snapshots are named by process, file and line.
     """
     with stores.reading(store) as db, progress_bar("measuring") as progress:
         measured, on_disk = db.space(progress=progress), db.stats().disk_bytes
@@ -110,6 +109,6 @@ def space(store: str, as_json: bool) -> None:
         holders = table("snapshot", ">commit", ">age", ">alone holds", "")
         for each in measured.snapshots:
             drawn = bar(each.pinned_bytes, total, BAR_WIDTH, "yellow")
-            name = printable(each.name or "(unnamed)")
+            name = printable(each.name or f"process {each.pid}, {each.origin}")
             holders.add_row(name, str(each.seq), duration(each.age), size(each.pinned_bytes), drawn)
         draw("", holders)

@@ -13,14 +13,19 @@ import click
 import lsm
 from lsm.cli.failures import Failure
 from lsm.cli.options import duration
+from lsm.disk.directory import CannotShareError
 
 
 def _open(path: str, **options: Any) -> lsm.DB:
     try:
+        if not options.get("read_only"):
+            with suppress(CannotShareError):
+                return lsm.open(path, shared=True, **options)
         return lsm.open(path, **options)
-    except lsm.LockedError:
+    except lsm.LockedError as error:
         raise Failure(
-            f"{path} is locked by another writer; only commands that read work beside it"
+            f"{path} is locked by another writer; only commands that read work beside one that"
+            f" is not shared. {error}"
         ) from None
 
 

@@ -1,6 +1,6 @@
 """A store's directory: its file names, its lock, and the calls that reach its files.
 
-    LOCK          locked by the writer; see `lock_file`
+    LOCK          locked by writers; see `lock_file` and `board`
     N.manifest    the highest is the store's state
     N.held        an older manifest that a reader in another process still holds
     N.table
@@ -22,6 +22,7 @@ import errno
 import os
 import re
 import shutil
+import time
 import weakref
 from collections import defaultdict
 from collections.abc import Callable
@@ -31,9 +32,11 @@ from typing import Any
 from lsm.base.locks import Lock, Rank
 from lsm.base.options import Path
 from lsm.base.process import Descriptor, sync_at_exit
+from lsm.base.threads import pause
 from lsm.disk import fs
 from lsm.disk.fs import Place
-from lsm.disk.lock_file import LOCK, LockFile, is_announced, noted_log
+from lsm.disk.lock_file import CREATED, LOCK, REPAIR_BYTE, LockFile, is_announced, noted_log
+from lsm.disk.seats import Seats
 from lsm.errors import ClosedError, CorruptionError, Error, LockedError
 
 INCOMPLETE = "INCOMPLETE"
@@ -73,6 +76,21 @@ class StoreRemovedError(Error, FileNotFoundError):
     """The directory was removed or emptied under its writer."""
 
 
+class CannotShareError(Error, OSError):
+    """The system or the file system does not let processes share a store."""
+
+
+def locked_by(path: str, pids: list[int]) -> LockedError:
+    if os.getpid() in pids:
+        who = "in this process (did a notebook cell run twice?)"
+    else:
+        who = f"in process {', '.join(map(str, pids[:8]))}" if pids else "elsewhere"
+    return LockedError(
+        f"{path} is open for writing {who}: close() that handle, wait for it with timeout=,"
+        " open every writer with shared=True, or try read_only=True"
+    )
+
+
 class Directory:
     def __init__(self, path: Path) -> None:
         self.path = absolute(path)
@@ -96,6 +114,12 @@ class Directory:
             flags = os.O_RDONLY | os.O_DIRECTORY
             folder = self._folder = Descriptor(self.system.open(self.path, flags))
         return Place(self.path if entry == "." else f"{self.path}/{entry}", folder, entry)
+
+    def twin(self) -> Directory:
+        """The same directory, whatever has become of its path, for another handle."""
+        twin = Directory(self.path)
+        twin.path, twin._folder = self.path, self.place().folder
+        return twin
 
     def name(self, number: int, suffix: str) -> Place:
         return self.place(f"{number:06}.{suffix}")
@@ -147,15 +171,37 @@ class Directory:
         if self.closed:
             raise ClosedError("the store is closed")
 
-    # The writer's lock.
+    # The writers' lock.
 
-    def lock(self) -> None:
-        self._lock = LockFile(self.system, self.place(LOCK), os.O_RDWR | os.O_CREAT)
-        if not self._lock.try_lock(exclusive=True):
-            self.close()
-            raise LockedError(f"{self.path} is open for writing already; try read_only=True")
-        self._lock.announce()
+    def lock(self, *, shared: bool = False, timeout: float | None = None) -> None:
+        if shared and (reason := self.system.why_not_shared(self.place())):
+            raise CannotShareError(errno.ENOTSUP, f"cannot share the store: {reason}", self.path)
+        deadline = time.monotonic() + (timeout or 0)
+        while not self._try_lock(shared=shared):
+            if time.monotonic() >= deadline:
+                raise locked_by(self.path, self.seats().pids())
+            pause(0.005)
         self.reserves_blocks = self.system.reserves_blocks(self.place())
+
+    def _try_lock(self, *, shared: bool) -> bool:
+        # Opened each time: the holder may remove the store while we wait.
+        lock = self._lock = LockFile(self.system, self.place(LOCK), os.O_RDWR | os.O_CREAT)
+        if not lock.try_lock(exclusive=not shared):
+            return False
+        lock.announce()
+        return not (shared and self.system.is_byte_locked(lock.fileno(), REPAIR_BYTE))
+
+    @property
+    def lock_descriptor(self) -> Descriptor:
+        lock = self._lock
+        if lock is None:
+            raise ClosedError("the store is closed")
+        return lock.descriptor
+
+    def seats(self) -> Seats:
+        """The other handles that have the store open for writing."""
+        lock, place = self._lock, self.place(LOCK)
+        return Seats(self.system, place, lock.descriptor if lock else self.opened(place))
 
     def without_writer(self) -> Descriptor:
         """Keeps writers out until it is closed."""
@@ -164,7 +210,9 @@ class Directory:
         except (FileNotFoundError, NotADirectoryError):
             return Descriptor(-1)
         try:
-            if self.system.try_lock(lock.fileno(), exclusive=False):
+            with suppress(OSError):  # then no one can share the store either
+                self.system.try_lock_byte(lock.fileno(), REPAIR_BYTE, exclusive=False)
+            if self.system.try_lock(lock.fileno(), exclusive=False) and not self.has_writer():
                 return lock
             raise LockedError(f"{self.path} is open for writing: close it to repair it")
         finally:
@@ -172,8 +220,8 @@ class Directory:
 
     def was_created(self) -> bool:
         """Whether a store was completed here, even if its other files are gone."""
-        with suppress(FileNotFoundError):
-            return self.size(self.place(LOCK)) > 0
+        with suppress(FileNotFoundError), self.opened(self.place(LOCK)) as fd:
+            return any(self.read_at(fd, len(CREATED), 0))
         return False
 
     def mark_created(self) -> None:
@@ -225,7 +273,7 @@ class Directory:
         if self.sync_failure is None:
             return StoreRemovedError(errno.ENOENT, "the store has been removed", self.path)
         cause = os.strerror(self.sync_failure)
-        reason = f"a sync failed ({cause}); reopen the store to write again"
+        reason = f"a sync failed ({cause}); close every handle and reopen the store to write again"
         return OSError(self.sync_failure, reason, self.path)
 
     # Files.
@@ -292,12 +340,20 @@ class Directory:
             self._report_failure()
             raise
 
+    def hear_of_failure(self, code: int) -> None:
+        """Another handle's sync has failed."""
+        if self.sync_failure is None:
+            self.sync_failure = code
+            self._report_failure()
+
     # For the log.
 
     def create_log(self, number: int) -> int:
         """The caller keeps the store from closing, so this need not wait behind a deletion."""
         self.check_owned()
-        fd = self.system.create(self.name(number, "log"))
+        return self.synced_at_exit(self.system.create(self.name(number, "log")))
+
+    def synced_at_exit(self, fd: int) -> int:
         if self.syncs_at_exit:
             sync_at_exit(fs.clear_of_stdio(os.dup(fd)))
             sync_at_exit(self.system.open(self.place()))
@@ -311,7 +367,7 @@ class Directory:
             self.sync_file(lock.fileno())
 
     def open_log(self, number: int) -> int:
-        return self.system.open(self.name(number, "log"), os.O_RDWR)
+        return self.synced_at_exit(self.system.open(self.name(number, "log"), os.O_RDWR))
 
     def reserve(self, fd: int, offset: int, size: int) -> None:
         self.system.reserve(fd, offset, size)

@@ -19,6 +19,11 @@ T = TypeVar("T")
 
 # Where `posix_fallocate` really sets blocks aside, so that writing to a mapping cannot fail.
 _RESERVING = {"ext4", "xfs", "tmpfs"}
+# Where other machines may have the store open, or a mapping may not be the file's own pages.
+_REMOTE = {"9p", "afs", "beegfs", "ceph", "cifs", "gfs2", "gpfs", "lustre", "nfs", "nfs4", "ocfs2"}
+_REMOTE |= {"fuse", "smb3", "smbfs", "vboxsf", "virtiofs"}
+# Where writing over a mapped page takes a new block, so that a full disk would kill the process.
+_COPYING = {"bcachefs", "btrfs", "f2fs", "nilfs2", "zfs"}
 _UNSUPPORTED = {errno.ENOTSUP, errno.EOPNOTSUPP, errno.EINVAL, errno.ENOTTY}
 _GET_LOCK, _SET_LOCK = 36, 37  # F_OFD_GETLK and F_OFD_SETLK
 _FLOCK = struct.Struct("hhqqi4x")
@@ -137,11 +142,26 @@ class FileSystem:
             return False
         return True
 
+    def unlock_byte(self, fd: int, at: int) -> None:
+        _lock_byte(fd, _SET_LOCK, fcntl.F_UNLCK, at)
+
     def is_byte_locked(self, fd: int, at: int) -> bool:
         return _lock_byte(fd, _GET_LOCK, fcntl.F_WRLCK, at) != fcntl.F_UNLCK
 
     def reserves_blocks(self, path: str) -> bool:
         return _file_system_type(self.stat(path).st_dev) in _RESERVING
+
+    def overwrites_in_place(self, path: str) -> bool:
+        return _file_system_type(self.stat(path).st_dev) not in _COPYING
+
+    def why_not_shared(self, path: str) -> str | None:
+        """What keeps processes from sharing a store here, as far as we can tell."""
+        if sys.platform != "linux":
+            return "that needs Linux"
+        kind = _file_system_type(self.stat(path).st_dev) or ""
+        if kind.partition(".")[0] in _REMOTE and kind != "fuse.fuse-overlayfs":
+            return f"it is on a file system of type {kind}, and needs a local one"
+        return None
 
 
 def _lock_byte(fd: int, command: int, kind: int, at: int) -> int:

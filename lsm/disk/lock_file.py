@@ -1,10 +1,14 @@
-"""The file LOCK, which the writer has locked, and in which it notes two facts.
+"""The file LOCK, which writers have locked, and in which they note two facts.
 
     "snaplsm\\n"                  a store was completed here
     number (8), CRC-32C (4)      this log segment's name has been synced
 
 Both are written only once they are true, so losing them does no harm. They tell a lost manifest
-from a new store, and a lost log from a store that was closed.
+from a new store, and a lost log from a store that was closed. The rest of the file is the
+`board`.
+
+A plain writer has the file's `flock` to itself, and shared writers share it. Where the system can
+lock single bytes, the bytes named below say more.
 """
 
 from __future__ import annotations
@@ -20,7 +24,10 @@ from lsm.disk.fs import FileSystem, Place
 
 LOCK = "LOCK"
 CREATED = b"snaplsm\n"
-_PRESENCE = 0  # the byte that a writer keeps locked, where the system can lock one
+PRESENCE_BYTE = 0  # every writer
+DOOR_BYTE = 1  # a shared writer, while it comes or goes
+REPAIR_BYTE = 2
+FIRST_SEAT_BYTE = 16
 _NOTE = struct.Struct("<QI")
 
 
@@ -40,7 +47,7 @@ def noted_log(system: FileSystem, place: Place) -> int:
 def is_announced(system: FileSystem, place: Place) -> bool:
     """Whether a writer says that it has the store. Trying its lock could make it fail to open."""
     with suppress(OSError), Descriptor(system.open(place)) as fd:
-        return system.is_byte_locked(fd, _PRESENCE)
+        return system.is_byte_locked(fd, PRESENCE_BYTE)
     return False
 
 
@@ -53,18 +60,18 @@ class LockFile:
         forks = None
         while forks != forks_made():  # or a child may have a copy that it will not close
             forks = forks_made()
-            self._descriptor = Descriptor(system.open(place, flags), private=True)
-        self._identity = os.fstat(self._descriptor.fileno())
+            self.descriptor = Descriptor(system.open(place, flags), private=True)
+        self._identity = os.fstat(self.descriptor.fileno())
 
     def fileno(self) -> int:
-        return self._descriptor.fileno()
+        return self.descriptor.fileno()
 
     def try_lock(self, *, exclusive: bool) -> bool:
         return self._system.try_lock(self.fileno(), exclusive=exclusive)
 
     def announce(self) -> None:
         with suppress(OSError):
-            self._system.try_lock_byte(self.fileno(), _PRESENCE, exclusive=False)
+            self._system.try_lock_byte(self.fileno(), PRESENCE_BYTE, exclusive=False)
 
     def is_in_place(self) -> bool:
         """False once the store has been removed: a lock on a file with no name excludes no one."""
@@ -80,6 +87,6 @@ class LockFile:
         self._system.write(self.fileno(), CREATED + _note(number), 0)
 
     def close(self) -> None:
-        with self._descriptor as fd:
+        with self.descriptor as fd:
             if self.fileno() >= 0:  # a child that is about to `exec` may still have a copy
                 self._system.unlock(fd)

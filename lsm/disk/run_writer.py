@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Self
 
 from compaction.horizon import Horizon
@@ -27,8 +28,8 @@ def threads_to_spare() -> int:
     """For compressing while the caller waits."""
     if is_green():  # they would be greenlets
         return 0
-    tips = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(tips or 1, 4)
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, 4)
 
 
 def open_streams(
@@ -65,6 +66,7 @@ class RunWriter:
     """`on_write` hears of each chunk, and may raise to stop the work.
 
     If a `with` block over it fails, `on_failure` is given the numbers of the files that it began.
+    The block holds `claim`.
     """
 
     def __init__(
@@ -78,7 +80,9 @@ class RunWriter:
         threads: int = 0,
         on_write: Callable[[int], object] = lambda size: None,
         on_failure: Callable[[list[int]], object] = lambda numbers: None,
+        claim: AbstractContextManager[None] | None = None,
     ) -> None:
+        self._claim = claim or nullcontext()
         self.directory = directory
         self._next_number = next_number
         self._table_size = table_size
@@ -92,9 +96,11 @@ class RunWriter:
         self.numbers: list[int] = []
 
     def __enter__(self) -> Self:
+        self._claim.__enter__()
         return self
 
     def __exit__(self, kind: object, error: object, traceback: object) -> None:
+        self._claim.__exit__(None, None, None)
         if kind is not None:
             self._on_failure(self.numbers)
 

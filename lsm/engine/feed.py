@@ -54,6 +54,9 @@ class Changes:
         self._tip = store.tip
         self._pin: Pin | None = store.retention.pin_at(since, feed=True)
         view, seq = store.tip.capture(False)
+        if store.options.read_only and view.manifest.watermark > self._pin.seq:
+            self._pin = None
+            raise SnapshotTooOldError(f"the writer has just collected the state at {since}")
         self._changes: Iterator[Change] = _decoded(store, _rows(view, self._pin.seq, seq))
         self._owner = owner
         self._failed = False

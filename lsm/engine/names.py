@@ -76,5 +76,6 @@ def create_keyspace(writer: Writer, name: str, keys: str | None, values: object)
             keyspaces=(*store.catalog.saved(store.manifest.flushed_seq), saved),
             next_keyspace=number + 1,
         )
+        partition = store.catalog.owner_of(partition.prefix) or partition  # as it was read back
     writer.reaper.sweep()
     return partition

@@ -11,6 +11,7 @@ from compaction.tables import data_bytes
 from lsm.base.locks import when_unlocked
 from lsm.base.logs import report_error, warn
 from lsm.base.options import OnProgress, Options, Settings
+from lsm.disk.board import Board
 from lsm.disk.directory import Directory
 from lsm.disk.manifest import Manifest, read_manifest, write_manifest
 from lsm.disk.table_set import TableSet
@@ -20,7 +21,6 @@ from lsm.memtable.arena import Memtable
 from lsm.state.clock import Clock
 from lsm.state.loaded import LoadedStore, NoStoreError, closed, shut, survey
 from lsm.state.recovery import open_segments, replay_log
-from lsm.state.tip import Tip
 from lsm.upkeep.admission import SLOW_AT_RUNS, Admission
 from lsm.upkeep.compactor import Compactor
 from lsm.upkeep.installer import Installer
@@ -33,13 +33,18 @@ QUICK_MERGE = 16 << 20
 
 
 def _forked() -> Error:
-    return Error("a writable store cannot be used after fork: open it with read_only=True")
+    return Error(
+        "a writable store cannot be used after fork: open it with shared=True or read_only=True"
+    )
 
 
 class Writer:
+    _refusal_after_fork = staticmethod(_forked)
+
     def __init__(self, directory: Directory, options: Options, settings: dict[str, Any]) -> None:
         self._directory = directory
         self._log: Log | None = None
+        self._board: Board | None = None
         clock = Clock(options.clock)
         try:
             survey(directory)
@@ -53,7 +58,6 @@ class Writer:
             options = replace(options, background=False)
             directory.syncs_at_exit = True
         try:
-            directory.lock()
             self._open(options, clock, settings)
         except BaseException:
             self._abort()
@@ -61,6 +65,7 @@ class Writer:
 
     def _open(self, options: Options, clock: Clock, settings: dict[str, Any]) -> None:
         directory = self._directory
+        self._lock(options)
         try:
             listing = survey(directory)
         except NoStoreError:
@@ -76,20 +81,44 @@ class Writer:
 
         self.reaper = Reaper(directory, tables, number, manifest)
         self.installer = Installer(store, self.reaper, max(manifest.next_file, listing.highest + 1))
+        self._wire(Admission)
+        directory.mark_created()
+        self._take_seat()
+        self.reaper.clear_leftovers()
+        store.retention.note_later_time()
+        self._apply(settings)
+        self.scheduler.start()
+
+    def _lock(self, options: Options) -> None:
+        self._directory.lock(timeout=options.timeout)
+
+    def _take_seat(self) -> None:
+        """Show read-only handles our commits and snapshots. Without that they look at the files."""
+        directory, tip = self._directory, self.store.tip
+        place, seats = directory.place(), directory.seats()
+        with suppress(OSError):
+            seats.wipe()
+            system = directory.system
+            if system.overwrites_in_place(place) and not system.why_not_shared(place):
+                self._board = tip.board = tip.pins.board = board = seats.take(small=True)
+                board.publish()
+
+    def _leave_seat(self) -> None:
+        """For the only writer."""
+        if self._board is not None:
+            self._board.leave()
+            self._directory.seats().clear_away()
+
+    def _wire(self, admission: type[Admission]) -> None:
+        store = self.store
         self.compactor = Compactor(store, self.installer, self.reaper)
         self.planner = Planner(store, self.compactor)
         self.scheduler = Scheduler(store, self.compactor, self.planner, self.reaper)
         parts = self.installer, self.compactor, self.planner, self.scheduler
-        self.admission = Admission(store, *parts)
+        self.admission = admission(store, *parts)
         store.tip.make_room = self.admission.make_room
         store.tip.on_fork = self.disown
-        directory.on_failure(self._refuse_writes)
-
-        directory.mark_created()
-        self.reaper.clear_leftovers()
-        store.retention.note_later_time()
-        self._apply(replace(manifest.settings, **settings))
-        self.scheduler.start()
+        self._directory.on_failure(self._refuse_writes)
 
     def _recover(self, numbers: list[int]) -> None:
         store, tip = self.store, self.store.tip
@@ -101,22 +130,19 @@ class Writer:
                 tip.add_memtable(Memtable(0))
             tip.view.memtables[0].next_log = store.first_new_log  # segments after a torn one too
         self._log = Log(self._directory, store.manifest.store_id, store.first_new_log)
-        tip.attach(self._log)
+        tip.attach(self._log, self._log.sync)
         for number, size in good.items():
             self._log.adopt(number, size)
 
-    def _apply(self, settings: Settings) -> None:
+    def _apply(self, given: dict[str, Any]) -> None:
         retention = self.store.retention
+        settings = replace(retention.settings, **given)
         if settings != retention.settings:
             retention.horizon()  # what the old settings let go stays gone
             self.store.tip.sync()
             retention.configure(settings)
             self.installer.install()
             self.reaper.sweep()
-
-    @property
-    def tips(self) -> list[Tip]:
-        return [self.store.tip]
 
     def sync(self) -> None:
         self.scheduler.run_epoch_if_due()
@@ -159,7 +185,7 @@ class Writer:
         self.compactor.merges_stopped = True
         self.scheduler.stop()
         try:
-            with self.compactor.merge_lock.hold(), self.scheduler.gate.hold():
+            with self.compactor.merge_lock.hold(False), self.scheduler.gate.hold(False):
                 if not self._directory.closed:
                     self._save_and_release()
         except ReentrantCallError:
@@ -220,6 +246,7 @@ class Writer:
                 with self.installer.lock.hold():
                     self.reaper.forget_readers()
                     self.reaper.clear_leftovers()
+                self._leave_seat()
             else:
                 self.reaper.sweep()
         except (OSError, CorruptionError) as error:
@@ -261,6 +288,8 @@ class Writer:
     def _release(self) -> None:
         self._directory.closed = True  # whatever is still running can change no file from here on
         try:
+            if self._board is not None:
+                self._board.leave()
             if self._log is not None:
                 self._log.retire(1 << 62)
                 shut(self.store.tip)
@@ -270,8 +299,10 @@ class Writer:
 
     def disown(self) -> None:
         """In a forked child: drop the parent's descriptors, and touch nothing else."""
+        if self._board is not None:
+            self._board.leave()
         self._directory.close()
         if self._log is not None:
-            shut(self.store.tip, _forked)
+            shut(self.store.tip, self._refusal_after_fork)
             self._log.abandon()
             self.store.tables.close()

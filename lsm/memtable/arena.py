@@ -46,6 +46,8 @@ if TYPE_CHECKING:
 else:
     from cython.cimports.lsm.base.process import Uninterrupted
 
+FIRST_CAPACITY = 256 << 10  # so that a small store takes little address space
+
 
 class Memtable:
     """`capacity` is address space: only what is used or faulted in takes memory."""
@@ -75,6 +77,10 @@ class Memtable:
     def size(self) -> int:
         """Bytes in use, counting what it takes to sort the keys."""
         return self.used + self.range_bytes + 8 * self.mask + 16 * self.count
+
+    @property
+    def capacity(self) -> int:
+        return self.arena.size
 
     def fits(self, needed: size_t) -> bool:
         return self.used + needed <= self.arena.size

@@ -47,6 +47,13 @@ class Catalog:
             partition.dropped = saved.dropped if saved.dropped <= last_seq else 0
             self.add(partition)
 
+    def adopt(self, keyspaces: tuple[SavedKeyspace, ...], flushed_seq: int, last_seq: int) -> None:
+        """Learn from a newer manifest what has been made, and dropped after commit `last_seq`."""
+        self.add_saved(keyspaces, flushed_seq)
+        drops = {saved.number: saved.dropped for saved in keyspaces}
+        for partition in self.all():
+            partition.dropped = partition.dropped or drops.get(partition.number, last_seq + 1)
+
     def add(self, partition: Partition) -> None:
         if self._partitions.setdefault(partition.prefix, partition) is partition:
             self._by_name[partition.name] = (*self._by_name.get(partition.name, ()), partition)

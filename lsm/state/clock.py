@@ -3,9 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
-from cython import double
+from cython import address, double
 from cython.cimports.libc.math import INFINITY, isfinite
+from cython.cimports.lsm.disk.board import raise_time
+
+if TYPE_CHECKING:
+    from lsm.disk.board import Board
 
 
 class Clock:
@@ -16,6 +21,7 @@ class Clock:
     def __init__(self, source: Callable[[], float]) -> None:
         self.source = source
         self.latest: double = -INFINITY
+        self.board: Board | None = None  # of a shared store, whose handles have one time
         self.now()
 
     def now(self) -> double:
@@ -27,4 +33,11 @@ class Clock:
         if not isfinite(time):
             raise ValueError(f"clock must return a finite number, not {reading!r}")
         self.latest = max(self.latest, time)
+        return self.agree()
+
+    def agree(self) -> double:
+        """Bring `latest` up to every handle's time, and theirs up to ours."""
+        if self.board is not None:
+            ours: double = self.latest if self.board.is_ours() else -INFINITY
+            self.latest = max(self.latest, raise_time(address(self.board.header.time), ours))
         return self.latest

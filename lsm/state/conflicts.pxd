@@ -9,6 +9,7 @@ cdef class Commit:
     cdef uint64_t seq
     cdef bytes ops
     cdef Run ingested
+    cdef bint is_gap
     cdef Commit next
     cdef size_t watchers
 

@@ -1,7 +1,7 @@
 """The keys of recent commits, for open transactions to check against.
 
 They are recorded only while a transaction is open, and go with the last one that needs them.
-Validation never looks at the tree, so compaction cannot change its outcome.
+Validation looks at the tree only for commits that another handle flushed before we had read them.
 """
 
 from __future__ import annotations
@@ -27,6 +27,7 @@ class Commit:
         self.seq: uint64_t = 0
         self.ops = b""  # without their values
         self.ingested: Run | None = None
+        self.is_gap = False  # it stands for all the commits that only tables have told us of
         self.next: Commit | None = None
         self.watchers: size_t = 0  # how many have seen the commits up to this one
 

@@ -2,6 +2,8 @@ cimport cython
 from cpython.object cimport PyObject
 from libc.stdint cimport uint64_t
 
+from lsm.disk.board cimport Board
+
 cdef extern from "Python.h":
     ctypedef struct PyFrameObject
     ctypedef struct PyCodeObject:
@@ -12,23 +14,28 @@ cdef extern from "Python.h":
     int PyFrame_GetLasti(PyFrameObject*)
     int PyCode_Addr2Line(PyCodeObject*, int)
 
+cdef enum:
+    UNPOSTED = -1
+    KNOWN_LINES = 64
+
 cdef class Pins
 
 @cython.final
 cdef class Pin:
-    cdef readonly uint64_t seq
-    cdef readonly double time
+    cdef public uint64_t seq
+    cdef public double time
     cdef public double created
-    cdef public object name, place
+    cdef public object name, place, pid, view
     cdef public bint warned
-    cdef readonly bint is_feed
+    cdef public bint is_feed, is_view, is_firm
     cdef double current_until
     cdef uint64_t highest
-    cdef object code
-    cdef int instruction
+    cdef object file
+    cdef int line, post
     cdef Pins pins
     cdef void* previous
     cdef void* next
+    cpdef object affirm(self)
     cdef int note_caller(self) except -1
 
 @cython.final
@@ -36,12 +43,17 @@ cdef class Pins:
     cdef void* last
     cdef readonly uint64_t watermark
     cdef readonly double watermark_time
-    cdef public uint64_t history_limit
+    cdef public uint64_t history_limit, agreed
     cdef bint interval, keeps_history, oldest_is_stale, any_current
+    cdef public bint keeps_all, is_shared
+    cdef public Board board
     cdef uint64_t oldest
     cdef size_t feeds
     cdef void add(self, Pin pin) noexcept
     cdef void remove(self, Pin pin) noexcept
+    cdef void post(self, Pin pin, Pin twin) noexcept
+    cdef void withdraw(self, Pin pin) noexcept
+    cpdef uint64_t limit(self, uint64_t last_seq) noexcept
     cdef uint64_t advance(self, uint64_t last_seq) noexcept
     cdef uint64_t pinned_through(self) noexcept
     cdef void note_commit(self, double time) noexcept
@@ -49,3 +61,4 @@ cdef class Pins:
     cdef Pin find_current_since(self, double time)
 
 cdef Pin new_pin()
+cdef int line_of(PyCodeObject* code, int instruction) except? -1

@@ -2,6 +2,7 @@
 
 A pin is registered for as long as something refers to it. Pins form a linked list in order of
 arrival, so registering and releasing are O(1), and no method here lets another thread run.
+A writable handle also posts each on the board, where other processes can see it.
 """
 
 from __future__ import annotations
@@ -10,12 +11,15 @@ import os
 from typing import TYPE_CHECKING, Any
 
 import cython
-from cython import NULL, bint, cast, double, p_void, pointer
+from cython import NULL, address, bint, cast, double, p_void, pointer
 from cython.cimports.cpython.object import PyObject
 from cython.cimports.cpython.ref import Py_XDECREF, Py_XINCREF
-from cython.cimports.libc.math import INFINITY
+from cython.cimports.libc.math import INFINITY, isnan
 from cython.cimports.libc.stdint import uint64_t
+from cython.cimports.lsm.disk.board import POSTS, Post, fence, store
 from cython.cimports.lsm.state.pins import (
+    KNOWN_LINES,
+    UNPOSTED,
     PyCode_Addr2Line,
     PyCodeObject,
     PyEval_GetFrame,
@@ -27,11 +31,29 @@ from cython.cimports.sstable.entry import NEVER
 
 from lsm import errors
 
+if TYPE_CHECKING:
+    from lsm.disk.board import Board
+
 _OUR_SOURCES = cython.declare(str, os.path.dirname(errors.__file__) + os.sep)
+# Finding a line takes a walk through its function's table.
+_known_code = cython.declare(list, [None] * KNOWN_LINES)
+_known_instructions = cython.declare(cython.int[KNOWN_LINES])
+_known_lines = cython.declare(cython.int[KNOWN_LINES])
+
+
+def line_of(code: pointer[PyCodeObject], instruction: cython.int) -> cython.int:
+    at: cython.size_t = cast(cython.size_t, instruction) // 2 % KNOWN_LINES
+    if _known_code[at] is cast(object, code) and _known_instructions[at] == instruction:
+        return _known_lines[at]
+    line: cython.int = PyCode_Addr2Line(code, instruction)
+    _known_instructions[at], _known_lines[at] = instruction, line
+    _known_code[at] = cast(object, code)
+    return line
 
 
 def new_pin() -> Pin:
     pin: Pin = Pin.__new__(Pin)
+    pin.post = UNPOSTED
     pin.current_until = -INFINITY
     pin.note_caller()
     return pin
@@ -57,7 +79,13 @@ class Pin:
         self.place: str | None = None  # the origin of a snapshot from an earlier process
         self.warned = False
         self.is_feed = False  # holds the watermark whatever the mode
-        self.code: Any = None
+        self.is_view = False  # of a named snapshot, which has a pin of its own
+        self.pid: int | None = None  # if it is another handle's
+        self.is_firm = False  # likewise: see `affirm`
+        self.view: Any = None  # a read-only handle's pin holds the files of its state
+        self.file: str | None = None
+        self.line = 0
+        self.post = UNPOSTED
         self.current_until = -INFINITY
 
     def __dealloc__(self) -> None:
@@ -70,28 +98,32 @@ class Pin:
         if pins is not None:
             pins.remove(self)
 
+    def affirm(self) -> None:
+        """It is known to keep its state, so another handle's pin may lean on it."""
+        pins = self.pins
+        if pins is not None and pins.is_shared and self.post != UNPOSTED:
+            pins.board.affirm(self.post)
+
     def note_caller(self) -> cython.int:
-        """Remember the first frame outside this package. Its line is worked out if asked for."""
+        """Remember the first frame outside this package."""
         frame = PyEval_GetFrame()
         Py_XINCREF(cast(pointer[PyObject], frame))
         while frame != NULL:
             code = PyFrame_GetCode(frame)
-            self.code = cast(object, code)
-            self.instruction = PyFrame_GetLasti(frame)
-            Py_XDECREF(cast(pointer[PyObject], code))
+            Py_XDECREF(cast(pointer[PyObject], code))  # the frame has it
+            self.file = cast(object, code.co_filename)
             ours: bint = cast(str, code.co_filename).startswith(_OUR_SOURCES)
             caller = PyFrame_GetBack(frame) if ours else NULL
+            if caller == NULL:
+                self.line = line_of(code, PyFrame_GetLasti(frame))
             Py_XDECREF(cast(pointer[PyObject], frame))
             frame = caller
         return 0
 
     @property
     def origin(self) -> str:
-        code, place = self.code, self.place
-        if code is None or place is not None:
-            return place or "unknown"
-        line = PyCode_Addr2Line(cast(pointer[PyCodeObject], code), self.instruction)
-        return f"{code.co_filename}:{line}"
+        file, place = self.file, self.place
+        return place or ("unknown" if file is None else f"{file}:{self.line}")
 
 
 @cython.no_gc
@@ -100,7 +132,11 @@ class Pins:
     def __init__(self, watermark: uint64_t, watermark_time: double) -> None:
         self.watermark = watermark
         self.watermark_time = watermark_time
-        self.history_limit: uint64_t = NEVER  # as far as `keep_history` lets the watermark go
+        self.history_limit: uint64_t = NEVER  # as far as history lets the watermark go
+        self.agreed: uint64_t = NEVER  # and other handles
+        self.board: Board | None = None
+        self.is_shared = False  # other handles collect by what is posted
+        self.keeps_all = False  # our memtables must serve snapshots that we know nothing of
         self.last: p_void = NULL
         self.oldest: uint64_t = NEVER  # of the pins that hold the watermark
         self.feeds: cython.size_t = 0
@@ -112,9 +148,14 @@ class Pins:
         self.history_limit = self.watermark if keeps_history else NEVER
         self.oldest_is_stale = True
 
+    def adopt(self, watermark: uint64_t, time: double) -> None:
+        """Another handle has collected by these."""
+        self.watermark = max(self.watermark, watermark)
+        self.watermark_time = max(self.watermark_time, time)
+
     def add(self, pin: Pin) -> cython.void:
         pin.pins = self
-        pin.previous = self.last
+        pin.previous, pin.next = self.last, NULL
         pin.highest = pin.seq
         if self.last != NULL:
             cast(Pin, self.last).next = cast(p_void, pin)
@@ -124,7 +165,44 @@ class Pins:
         if pin.is_feed or not self.interval:
             self.oldest = min(self.oldest, pin.seq)
 
+    def post(self, pin: Pin, twin: Pin | None) -> cython.void:
+        """Twins share a post: a look at the board could miss both the old one and a new one."""
+        if self.board is None:
+            return
+        if twin is not None and twin.post != UNPOSTED:
+            pin.post = twin.post
+            self.board.users[pin.post] += 1
+            return
+        post = cython.declare(Post)
+        post.seq_after, post.time, post.created = pin.seq + 1, pin.time, pin.created
+        post.line, post.is_feed, post.is_named = pin.line, pin.is_feed, pin.is_view
+        pin.post = self.board.post(address(post), pin.file)
+        if self.is_shared:
+            fence()
+
+    def renew_overflow(self) -> None:
+        """The post for the pins that found no room may still stand for some that have gone."""
+        if self.board is None or not self.board.users[POSTS - 1] or not self.board.is_ours():
+            return
+        if not self.board.has_room(POSTS - 1):
+            return
+        seq: uint64_t = NEVER
+        time: double = INFINITY
+        pin = self.last
+        while pin != NULL:
+            if cast(Pin, pin).post == POSTS - 1:
+                seq, time = min(seq, cast(Pin, pin).seq), min(time, cast(Pin, pin).time)
+            pin = cast(Pin, pin).previous
+        self.board.seat.posts[POSTS - 1].time = time
+        store(address(self.board.seat.posts[POSTS - 1].seq_after), seq + 1)
+
+    def withdraw(self, pin: Pin) -> cython.void:
+        if pin.post != UNPOSTED and self.board is not None:
+            self.board.withdraw(pin.post)
+            pin.post = UNPOSTED
+
     def remove(self, pin: Pin) -> cython.void:
+        self.withdraw(pin)
         if pin.previous != NULL:
             cast(Pin, pin.previous).next = pin.next
         if pin.next != NULL:
@@ -136,6 +214,12 @@ class Pins:
 
     def advance(self, last_seq: uint64_t) -> uint64_t:
         """Raise the watermark as far as it may go."""
+        highest = min(self.limit(last_seq), self.history_limit, self.agreed)
+        self.watermark = max(self.watermark, highest)
+        return self.watermark
+
+    def limit(self, last_seq: uint64_t) -> uint64_t:
+        """As far as these pins let the watermark go."""
         if self.oldest_is_stale:
             self.oldest_is_stale = False
             self.oldest = NEVER
@@ -144,8 +228,7 @@ class Pins:
                 if cast(Pin, pin).is_feed or not self.interval:
                     self.oldest = min(self.oldest, cast(Pin, pin).seq)
                 pin = cast(Pin, pin).previous
-        self.watermark = max(self.watermark, min(last_seq, self.oldest, self.history_limit))
-        return self.watermark
+        return min(last_seq, self.oldest)
 
     def advance_time(self, time: double) -> float:
         """Raise the watermark's clock towards `time`, and return the earliest of any reader."""
@@ -164,19 +247,22 @@ class Pins:
 
     def pinned_through(self) -> uint64_t:
         """A version above this has no reader once it is superseded."""
-        if self.keeps_history:
+        if self.keeps_history or self.keeps_all:
             return NEVER
         if self.last == NULL:
             return 0
         return cast(Pin, self.last).highest if self.interval and not self.feeds else NEVER
 
     def note_commit(self, time: double) -> cython.void:
-        """The snapshots of the present become snapshots of the past."""
+        """The snapshots of the present become snapshots of the past.
+
+        With NaN, for a commit whose time is not known, each was last current when it was taken.
+        """
         self.any_current = False
         pin = self.last
         while pin != NULL and not -INFINITY < cast(Pin, pin).current_until < INFINITY:
             if cast(Pin, pin).current_until == INFINITY:
-                cast(Pin, pin).current_until = time
+                cast(Pin, pin).current_until = cast(Pin, pin).time if isnan(time) else time
             pin = cast(Pin, pin).previous
 
     def find(self, seq: uint64_t) -> Pin:
@@ -207,11 +293,24 @@ class Pins:
         return tuple(sorted([pin.seq for pin in self.all()]))
 
 
+def saved_pins(pins: Pins, snapshots: tuple[Any, ...]) -> dict[str, Pin]:
+    """Register the named snapshots of a manifest."""
+    named = {}
+    for saved in snapshots:
+        pin: Pin = Pin()
+        pin.name, pin.seq, pin.time, pin.created, pin.place = saved
+        pins.add(pin)
+        named[saved.name] = pin
+    return named
+
+
 def rename_pins(holder: Any, named: dict[str, Pin]) -> None:
     """Replace `holder.named`, and give each pin its name, in one step."""
     before = holder.named  # freed after the step
+    pin: Pin
     for pin in before.values():
         pin.name = None  # an open view may keep it registered
     for name, pin in named.items():
         pin.name = name
+        pin.pins.withdraw(pin)  # the manifest shows it now
     holder.named = named

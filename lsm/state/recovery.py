@@ -61,6 +61,11 @@ class LogFiles:
         self._check_tail(number, None)
         return number, 0
 
+    def check_reached(self, seq: int, synced_seq: int, number: int, offset: int) -> None:
+        if seq < synced_seq:
+            reason = f"the log ends with commit {seq}, but {synced_seq} was synced"
+            raise CorruptionError(reason, self.path(number), offset)
+
     def _check_tail(self, number: int, reader: SegmentReader | None) -> None:
         offset = reader.offset if reader else 0
         later = (self.read(other) for other in self.segments if other > number)
@@ -77,16 +82,8 @@ class LogFiles:
             raise CorruptionError("a synced record is damaged", self.path(number), offset)
 
 
-def replay_log(
-    store: LoadedStore,
-    segments: dict[int, int],
-    noted: int,
-    superseded: Callable[[], bool] = lambda: False,
-) -> dict[int, int]:
-    """Returns how many bytes of each segment were good. Each segment becomes a frozen memtable.
-
-    If a writer has `superseded` the manifest meanwhile, the log may skip a commit: an ingest.
-    """
+def replay_log(store: LoadedStore, segments: dict[int, int], noted: int) -> dict[int, int]:
+    """Returns how many bytes of each segment were good. Each segment becomes a frozen memtable."""
     manifest, tip = store.manifest, store.tip
     files = LogFiles(store.directory, manifest.store_id, segments)
     good: dict[int, int] = {}
@@ -102,19 +99,12 @@ def replay_log(
             path = files.path(reader.number)
             raise CorruptionError("the record is malformed", path, reader.start) from None
         except SkippedCommitError as error:
-            if superseded():
-                raise
             reason = f"commit {tip.seq + 1} is missing; the log goes on with {error}"
             raise CorruptionError(reason, files.path(reader.number), reader.start) from None
         good[reader.number] = reader.offset
 
-    try:
-        number, offset = files.walk(manifest.first_log, noted, consume)
-    except SkippedCommitError:
-        number, offset = manifest.first_log, 0
-    if tip.seq < manifest.synced_seq:
-        reason = f"the log ends with commit {tip.seq}, but {manifest.synced_seq} was synced"
-        raise CorruptionError(reason, files.path(number), offset)
+    end = files.walk(manifest.first_log, noted, consume)
+    files.check_reached(tip.seq, manifest.synced_seq, *end)
     for epoch in epochs:
         store.retention.timeline.note(*epoch)
     return good

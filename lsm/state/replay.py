@@ -91,6 +91,27 @@ def operations(record: bytes) -> list[tuple[bytes, int, bytes]]:
     return found
 
 
+def check_record(record: p_uchar, size: size_t, last_seq: uint64_t) -> Py_ssize_t:
+    """How many operations the next commit has, or zero for the note of an epoch."""
+    if size <= SEQ_SIZE:
+        raise MalformedRecordError
+    seq: uint64_t = load_word(record)
+    if seq == 0:
+        if size != 24 or not isfinite(load_time(record + 8)):
+            raise MalformedRecordError
+        return 0
+    count = count_ops(cast(pointer[Op], record + SEQ_SIZE), record + size)
+    if count == 0:
+        raise MalformedRecordError
+    if seq != last_seq + 1:
+        raise SkippedCommitError(seq)
+    return count
+
+
+def epoch_in(record: p_uchar, last_seq: uint64_t) -> tuple[float, int]:
+    return load_time(record + 8), min(load_word(record + 16), last_seq)
+
+
 def replay(
     reader: SegmentReader, tip: Tip, memtable: Memtable, epochs: list[tuple[float, int]]
 ) -> None:
@@ -98,21 +119,11 @@ def replay(
     while reader.advance():
         record = reader.record
         size: size_t = reader.record_size
-        if size <= SEQ_SIZE:
-            raise MalformedRecordError
-        seq: uint64_t = load_word(record)
-        if seq == 0:
-            if size != 24 or not isfinite(load_time(record + 8)):
-                raise MalformedRecordError
-            epochs.append((load_time(record + 8), min(load_word(record + 16), tip.seq)))
-            continue
-        ops = cast(pointer[Op], record + SEQ_SIZE)
-        count = count_ops(ops, record + size)
+        count = check_record(record, size, tip.seq)
         if count == 0:
-            raise MalformedRecordError
-        if seq != tip.seq + 1:
-            raise SkippedCommitError(seq)
+            epochs.append(epoch_in(record, tip.seq))
+            continue
         if memtable.used + arena_needed(size - SEQ_SIZE, count) > memtable.arena.size:
             raise MemoryError("the memtable is too small for this log")
         memtable.reserve(count)
-        tip.apply(memtable, ops, cast(pointer[Op], record + size))
+        tip.apply(memtable, cast(pointer[Op], record + SEQ_SIZE), cast(pointer[Op], record + size))

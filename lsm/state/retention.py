@@ -10,7 +10,7 @@ from lsm.base.options import Settings
 from lsm.disk.manifest import Manifest, SavedSnapshot
 from lsm.errors import SnapshotTooOldError
 from lsm.state.catalog import check_name
-from lsm.state.pins import Pin
+from lsm.state.pins import Pin, saved_pins
 from lsm.state.timeline import ROUNDING, Timeline
 from lsm.state.tip import Tip
 
@@ -26,10 +26,7 @@ class Retention:
     def __init__(self, tip: Tip, manifest: Manifest) -> None:
         self._tip = tip
         self.timeline = Timeline(manifest.epochs)
-        self.named: dict[str, Pin] = {}  # replaced whole
-        for saved in manifest.snapshots:
-            pin = self.named[saved.name] = tip.pin_saved(saved.seq, saved.time)
-            pin.name, pin.created, pin.place = saved.name, saved.created, saved.origin
+        self.named = saved_pins(tip.pins, manifest.snapshots)  # replaced whole
         self.configure(manifest.settings)
         tip.pins.rewind_time(tip.clock.latest)
 
@@ -38,25 +35,51 @@ class Retention:
         self._tip.pins.configure(settings.gc == "interval", settings.keep_history > 0)
 
     def note_time(self) -> tuple[float, int]:
-        self._tip.clock.now()
-        epoch = self._tip.clock.latest, self._tip.seq
-        # With no thread an epoch runs late, but before any commit: so it held when it was due.
-        if self.timeline.time_of(epoch[1]) < self._tip.next_epoch < epoch[0]:
-            self.timeline.note(self._tip.next_epoch, epoch[1])
+        tip = self._tip
+        tip.clock.now()
+        tip.catch_up()
+        epoch = tip.clock.latest, tip.seq
+        due = max(tip.next_epoch, self._unchanged_since())
+        if self.timeline.time_of(epoch[1]) < due < epoch[0]:
+            self.timeline.note(due, epoch[1])
         self.timeline.note(*epoch)
         self.timeline.forget_before(self.watermark())
         return epoch
+
+    def _unchanged_since(self) -> float:
+        """With no thread an epoch runs late, but before any commit: so it held when it was due."""
+        return self._tip.next_epoch
 
     def note_later_time(self) -> None:
         """Let a collection see the present, without moving an epoch already noted at this time."""
         if self._tip.clock.now() > self.timeline.time_of(self._tip.seq):
             self.note_time()
 
+    def others(self) -> list[Pin]:
+        """The snapshots that other handles have registered, as pins that hold nothing."""
+        return []
+
+    def registered(self) -> list[Pin]:
+        """Every snapshot of the store. A view of a named one does not count twice."""
+        pins = self.others() + self._tip.pins.all()
+        named = {pin.seq for pin in pins if pin.name is not None}
+        return [pin for pin in pins if not (pin.is_view and pin.seq in named)]
+
+    def seqs(self, others: list[Pin]) -> tuple[int, ...]:
+        return tuple(sorted([*self._tip.pins.seqs(), *(pin.seq for pin in others)]))
+
+    def holders(self, pins: list[Pin]) -> list[Pin]:
+        """Those that hold the watermark back."""
+        return [pin for pin in pins if pin.is_feed or self.settings.gc == "watermark"]
+
     def watermark(self) -> int:
+        self._limit_history()
+        return self._tip.advance_watermark()
+
+    def _limit_history(self) -> None:
         if keep := self.settings.keep_history:
             old_enough = self.timeline.seq_at(self._tip.clock.now() - keep)
             self._tip.pins.history_limit = old_enough or 0
-        return self._tip.advance_watermark()
 
     def horizon(self, through: int | None = None) -> Horizon:
         """Who may still read. The state at `through`, if given, stays readable too."""
@@ -71,7 +94,7 @@ class Retention:
     def horizon_for(self, pins: list[Pin]) -> Horizon:
         """What the horizon would become if only `pins` were registered."""
         registry, now = self._tip.pins, self._tip.clock.now()
-        holders = [pin for pin in pins if pin.is_feed or self.settings.gc == "watermark"]
+        holders = self.holders(pins)
         limit = min(self._tip.seq, registry.history_limit, *(pin.seq for pin in holders))
         watermark = max(registry.watermark, limit)
         times = [self.timeline.time_of(watermark), now - self.settings.keep_history]
@@ -83,6 +106,10 @@ class Retention:
     def find(self, name: str) -> Pin:
         check_name("snapshot", name)
         return self.named[name]
+
+    def view_of(self, name: str) -> Pin:
+        """A pin that keeps the state of a named snapshot, whatever becomes of the name."""
+        return self.find(name)
 
     def pin_at(self, at: Any, *, feed: bool = False) -> Pin:
         """Register the past, by sequence number or by time."""

@@ -20,7 +20,15 @@ class Timeline:
     """`epochs` is replaced whole, so threads need no lock: at worst a note is lost."""
 
     def __init__(self, epochs: tuple[Epoch, ...] = ()) -> None:
-        self.epochs = epochs
+        self._epochs = epochs
+        self.heard: list[Epoch] = []  # from other handles, in any order
+
+    @property
+    def epochs(self) -> tuple[Epoch, ...]:
+        if heard := self.heard[:]:
+            self._epochs = _merged({*self._epochs, *heard})
+            del self.heard[: len(heard)]
+        return self._epochs
 
     def note(self, time: float, seq: int) -> None:
         epochs = self.epochs
@@ -32,7 +40,8 @@ class Timeline:
                 epochs = tuple((min(noted, time), at) for noted, at in epochs)
             if len(epochs) > 1 and epochs[-2][1] == seq:  # of a quiet spell, keep the two ends
                 epochs = epochs[:-1]
-        self.epochs = (*(_thinned(epochs, time) if len(epochs) >= THIN_AT else epochs), (time, seq))
+        earlier = _thinned(epochs, time) if len(epochs) >= THIN_AT else epochs
+        self._epochs = (*earlier, (time, seq))
 
     def seq_at(self, time: float) -> int | None:
         """The last commit at the last epoch at or before `time`."""
@@ -53,7 +62,18 @@ class Timeline:
         return epochs[first : bisect_right(epochs, last_seq, key=_seq)]
 
     def forget_before(self, watermark: int) -> None:
-        self.epochs = self.between(watermark, 1 << 63)
+        self._epochs = self.between(watermark, 1 << 63)
+
+
+def _merged(epochs: set[Epoch]) -> tuple[Epoch, ...]:
+    """What `note` makes of them, in order."""
+    kept: list[Epoch] = []  # newest first
+    for time, seq in sorted(epochs, key=itemgetter(1, 0), reverse=True):
+        if len(kept) > 1 and kept[-2][1] == seq:
+            kept.pop()
+        kept.append((min(time, kept[-1][0]) if kept else time, seq))
+    merged = tuple(reversed(kept))
+    return merged if len(merged) <= THIN_AT else (*_thinned(merged[:-1], kept[0][0]), kept[0])
 
 
 def _thinned(epochs: tuple[Epoch, ...], now: float) -> tuple[Epoch, ...]:

@@ -1,6 +1,7 @@
 cimport cython
 from libc.stdint cimport uint64_t
 
+from lsm.disk.board cimport Board
 from lsm.state.clock cimport Clock
 from lsm.state.conflicts cimport RecentCommits
 from lsm.memtable.arena cimport Memtable
@@ -13,8 +14,27 @@ from sstable.memory cimport Buffer
 from wal.log cimport Log
 from wal.segment cimport Segment
 
+cdef class Tip
+
+cdef enum Purpose:
+    NOTE, WRITE, CHECKED_WRITE
+
+cdef class Link:
+    cdef uint64_t* head
+    cdef uint64_t* news
+    cdef uint64_t heard_head, heard_news
+    cdef int catch_up(self, Tip tip) except -1
+    cdef int await_turn(self) except -1
+    cdef bint take_turn(self, Tip tip, Purpose purpose) except -1
+    cdef void end_turn(self, Tip tip) noexcept
+
 @cython.final
 cdef class Tip:
+    cdef public Link link  # borrowed: only `shut` drops it, and the follower has it too
+    cdef public Board board
+    cdef public bint pins_hold_views
+    cdef uint64_t last_drop
+    cdef bint is_shut
     cdef readonly uint64_t seq
     cdef public uint64_t synced_seq
     cdef readonly View view
@@ -35,16 +55,19 @@ cdef class Tip:
     cdef public long long allowance
     cdef readonly object favoured  # borrowed: an integer, only ever compared
     cdef public bint sync_default
-    cdef readonly uint64_t bytes_committed, keys_ingested
+    cdef readonly uint64_t bytes_committed
+    cdef public uint64_t keys_ingested
     cdef Buffer scratch
     cdef object __weakref__
 
     cpdef int check_open(self) except -1
+    cpdef int catch_up(self) except -1
     cdef View open_view(self)
     cdef View view_at(self, Pin pin)
     cpdef int check_writable(self) except -1
     cpdef Pin pin_present(self, bint shareable=*)
-    cpdef Pin pin_twin(self, Pin pin)
+    cpdef Pin pin_twin(self, Pin pin, bint is_view=*)
+    cdef void register(self, Pin pin, Pin twin) noexcept
     cdef bint wants_sync(self, object sync) except -1
     cdef int prepare(self, bint appends) except -1
     cdef bint is_ready(self, size_t size, size_t count) except -1
@@ -53,6 +76,9 @@ cdef class Tip:
     cdef uint64_t commit(
         self, Buffer record, size_t count, bint sync, bint appends, uint64_t checked, bint strict
     ) except? 0
+    cdef bint take_turn(self, Purpose purpose) except -1
+    cdef void end_turn(self) noexcept
     cdef int apply(self, Memtable memtable, Op* op, Op* end) except -1
     cdef Op* apply_ranges(self, Memtable memtable, Op* op, Op* end) except NULL
+    cpdef Memtable enlarge(self, size_t capacity)
     cpdef object sync(self)

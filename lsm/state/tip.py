@@ -23,6 +23,7 @@ from cython import NULL, address, bint, cast, double, pointer, size_t
 from cython.cimports.libc.math import INFINITY
 from cython.cimports.libc.stdint import uint64_t
 from cython.cimports.libc.string import memcpy
+from cython.cimports.lsm.disk.board import load, store, swap32
 from cython.cimports.lsm.memtable.arena import arena_needed, has_slots, home_slot
 from cython.cimports.lsm.memtable.ops import (
     DELETE_RANGE,
@@ -37,6 +38,7 @@ from cython.cimports.lsm.memtable.ops import (
     op_key,
     op_value,
 )
+from cython.cimports.lsm.state.tip import CHECKED_WRITE, NOTE, WRITE, Purpose
 from cython.cimports.sstable.entry import APPEND, STAMP_SIZE, hash_key, prefetch, to_bytes
 from cython.cimports.wal.frame import Frame
 
@@ -45,6 +47,7 @@ from lsm.errors import ClosedError, SnapshotTooOldError
 if TYPE_CHECKING:
     from lsm.base.process import Uninterrupted, generation
     from lsm.base.threads import current_task
+    from lsm.disk.board import Board
     from lsm.disk.manifest import Manifest
     from lsm.memtable.arena import Memtable
     from lsm.state.conflicts import Commit, RecentCommits, keys_of
@@ -86,6 +89,29 @@ class DeadRange:
         self.steps = self.steps_since_flush = 0
 
 
+class Link:
+    """Ties a tip to a log that other handles write: see `sharing.replayer`."""
+
+    if TYPE_CHECKING:  # there is something to catch up with if a word is not as last heard
+        head: pointer[uint64_t]
+        news: pointer[uint64_t]
+        heard_head: int
+        heard_news: int
+
+    def catch_up(self, tip: Tip) -> cython.int:
+        raise NotImplementedError
+
+    def await_turn(self) -> cython.int:
+        raise NotImplementedError
+
+    def take_turn(self, tip: Tip, purpose: Purpose) -> bint:
+        """Keep other handles from appending, with all their commits applied. It may refuse."""
+        raise NotImplementedError
+
+    def end_turn(self, tip: Tip) -> cython.void:
+        pass
+
+
 class Tip:
     def __init__(self, view: View, seq: uint64_t, pins: Pins) -> None:
         self.view = view
@@ -93,6 +119,11 @@ class Tip:
         self.seq: int = seq
         self.synced_seq: int = seq
         self.pins = pins
+        self.link: Link | None = None
+        self.board: Board | None = None  # where a writer tells others of its commits
+        self.pins_hold_views = False
+        self.last_drop: uint64_t = 0
+        self.is_shut = False
         self.recent = RecentCommits()
         self.partitions: dict[bytes, Partition] = {}  # by prefix
         self.dead_ranges: dict[bytes, DeadRange] = {}  # by where the scans began
@@ -114,9 +145,9 @@ class Tip:
         self.bytes_committed: uint64_t = 0
         self.keys_ingested: uint64_t = 0
 
-    def attach(self, log: Log) -> None:
+    def attach(self, log: Log, sync: Callable[[], None]) -> None:
         self.log = log
-        self.syncs = SyncQueue(log.sync)  # borrowed: set once, while opening
+        self.syncs = SyncQueue(sync)  # borrowed: set once, while opening
 
     def check_open(self) -> cython.int:
         if self.generation[0] != self.born:
@@ -126,6 +157,15 @@ class Tip:
             raise self.refusal()
         return 0
 
+    def catch_up(self) -> cython.int:
+        """Apply what other handles have committed. It may run Python code."""
+        if self.link is not None and (
+            load(self.link.head) != self.link.heard_head
+            or load(self.link.news) != self.link.heard_news
+        ):
+            self.link.catch_up(self)
+        return 0
+
     def open_view(self) -> View:
         """The view of the present, held. Every read must come through here, or `view_at`.
 
@@ -133,12 +173,19 @@ class Tip:
         swap the view, and so free it, while that method waits for the disk.
         """
         self.check_open()
+        if self.link is not None:
+            self.catch_up()
+            self.check_open()
         return self.view
+
+    def look(self) -> None:
+        """For a call that is about to use the present in some other way."""
+        self.open_view()
 
     def view_at(self, pin: Pin) -> View:
         """A view that has the state of `pin`, held."""
         self.check_open()
-        return self.view
+        return self.view if pin.view is None else cast(View, pin.view)
 
     def check_writable(self) -> cython.int:
         self.open_view()
@@ -148,58 +195,76 @@ class Tip:
 
     # Choosing a state and registering it are one step.
 
+    def register(self, pin: Pin, twin: Pin | None) -> cython.void:
+        """`twin`, if any, is a pin that has been keeping the same state."""
+        if self.pins_hold_views:
+            pin.view = self.view if twin is None or twin.view is None else twin.view
+        self.pins.add(pin)
+        self.pins.post(pin, twin)
+
     def pin_present(self, shareable: bint = False) -> Pin:
         pin = new_pin()
         self.clock.now()
-        self.open_view()
-        pin.seq = self.seq
-        pin.time = pin.created = self.clock.latest
+        while True:
+            self.open_view()
+            pin.seq = self.seq
+            pin.time = pin.created = self.clock.latest
+            self.register(pin, None)
+            if not self.pins.is_shared:
+                break
+            # Another handle may have looked at the board just before our post: see `sharing`.
+            if load(address(self.pins.board.header.seen)) <= pin.seq:
+                pin.time = self.clock.agree()
+                pin.affirm()
+                break
+            self.pins.remove(pin)
         if shareable:
             pin.current_until = INFINITY
             self.pins.any_current = True
-        self.pins.add(pin)
         return pin
 
-    def pin_twin(self, pin: Pin) -> Pin:
+    def pin_twin(self, pin: Pin, is_view: bint = False) -> Pin:
         """Another pin on the same state, in the name of the present caller."""
         twin = new_pin()
         twin.seq, twin.time, twin.created = pin.seq, pin.time, pin.created
-        self.pins.add(twin)
+        twin.is_view = is_view
+        self.register(twin, pin)
         return twin
 
     def pin_past(self, seq: uint64_t, time: double, *, exact_time: bint, feed: bint) -> Pin:
         """Pin the state at `seq`. Unless `time` is exact, it gives way to the watermark's."""
         pin = new_pin()
         pin.seq, pin.is_feed, pin.created = seq, feed, self.clock.latest
-        pin.time = max(time, self.pins.watermark_time)
         watermark = self.pins.advance(self.seq)
-        if seq < watermark:
-            twin = self.pins.find(seq)
-            if twin is None or feed or exact_time:
-                raise SnapshotTooOldError(
-                    f"the state at {seq} is gone: the watermark is {watermark}."
-                    " Hold a snapshot or set keep_history to keep the past"
-                )
-            pin.time = twin.time
-        elif exact_time and time + 1e-6 < self.pins.watermark_time:
-            raise SnapshotTooOldError("that time is before the watermark's")
-        self.pins.add(pin)
+        its_time: double = self.pins.watermark_time
+        twin = cast(Pin, None) if feed or exact_time else self.pins.find(seq)
+        pin.time = twin.time if twin is not None and seq < watermark else max(time, its_time)
+        self.register(pin, twin if seq < watermark else None)
+        if self.pins.is_shared:
+            watermark = max(watermark, load(address(self.pins.board.header.watermark)))
+            its_time = max(its_time, self.pins.board.header.watermark_time)
+        if seq >= watermark and not (exact_time and time + 1e-6 < its_time):
+            pin.time = max(time, its_time)
+        elif twin is None:
+            pin.release()
+            raise SnapshotTooOldError(
+                "that time is before the watermark's"
+                if seq >= watermark
+                else f"the state at {seq} is gone: the watermark is {watermark}."
+                " Hold a snapshot or set keep_history to keep the past"
+            )
         return pin
 
     def pin_recent(self, staleness: double) -> Pin:
         pin = new_pin()
-        twin = self.pins.find_current_since(self.clock.now() - staleness)
+        since: double = self.clock.now() - staleness
+        self.open_view()
+        twin = self.pins.find_current_since(since)
         if twin is None or twin.seq == self.seq:
             return self.pin_present(True)
         pin.seq, pin.created = twin.seq, self.clock.latest
         pin.time = pin.current_until = twin.current_until
-        self.pins.add(pin)
-        return pin
-
-    def pin_saved(self, seq: uint64_t, time: double) -> Pin:
-        pin: Pin = Pin()
-        pin.seq, pin.time = seq, time
-        self.pins.add(pin)
+        self.register(pin, twin)
         return pin
 
     def advance_watermark(self) -> int:
@@ -207,9 +272,9 @@ class Tip:
 
     def capture(self, frozen: bint) -> tuple[View, int]:
         """The view and the last commit, of one moment. A frozen view takes no more writes."""
+        self.open_view()
         with Uninterrupted():
-            view = self.open_view()
-            memtable = self.memtable
+            view, memtable = self.view, self.memtable
             if frozen and memtable is not None:
                 view = view.with_memtables((memtable.copy(0), *view.memtables[1:]))
             return view, self.seq
@@ -228,12 +293,30 @@ class Tip:
             self.run_epoch()
         return 0
 
-    def favour(self, task: object) -> None:
+    def favour(self, task: object, until: double) -> None:
         self.favoured = task
+        if self.pins.is_shared and self.pins.board.is_ours():
+            self.pins.board.header.favoured_until = until
+            self.pins.board.header.favoured = self.pins.board.token
 
     def end_favour(self, task: object) -> None:
         if self.favoured == task:
             self.favoured = None
+            if self.pins.is_shared and self.pins.board.is_ours():
+                swap32(address(self.pins.board.header.favoured), self.pins.board.token, 0)
+
+    def await_turn(self) -> None:
+        if self.link is not None:
+            self.link.await_turn()
+
+    def take_turn(self, purpose: Purpose) -> bint:
+        return self.link is None or self.link.take_turn(self, purpose)
+
+    def end_turn(self) -> cython.void:
+        if self.link is not None:
+            self.link.end_turn(self)
+        elif self.board is not None and self.segment is not None:
+            store(address(self.board.header.head), self.segment.base | self.segment.size)
 
     def is_ready(self, size: size_t, count: size_t) -> bint:
         """Whether `count` operations of `size` bytes can be committed at this moment."""
@@ -252,6 +335,10 @@ class Tip:
     def admit(self, size: size_t, count: size_t) -> cython.int:
         """Wait until the store is ready for a commit, and it is this task's turn."""
         while True:
+            if self.link is not None:
+                self.check_writable()
+                self.link.await_turn()
+                self.catch_up()
             passed_over: bint = self.favoured is not None and self.favoured != current_task()
             if not passed_over and self.is_ready(size, count):
                 return 0
@@ -295,7 +382,12 @@ class Tip:
         `strict` checks, and only the drop of a keyspace outdates the others.
         """
         size: size_t = record.size - RECORD_HEAD
-        if self.seq != checked or not self.is_ready(size, count):
+        if not self.is_ready(size, count) or not self.take_turn(CHECKED_WRITE if strict else WRITE):
+            return 0
+        if (self.seq if strict else self.last_drop) > checked or (
+            self.link is not None and not self.is_ready(size, count)
+        ):
+            self.end_turn()
             return 0
         segment, memtable = cast(Segment, self.segment), cast(Memtable, self.memtable)
         first = cast(pointer[Op], record.data + RECORD_HEAD)
@@ -304,12 +396,17 @@ class Tip:
         memcpy(record.data + RECORD_HEAD - SEQ_SIZE, address(seq), SEQ_SIZE)
         prefetch(home_slot(memtable, hash_key(op_key(first))))
         op = first
+        if appends:
+            self.clock.agree()
         while appends and op < end:  # stamped now, so that no reader's clock is later
             if op.kind == APPEND:
                 memcpy(op_value(op).data, address(self.clock.latest), STAMP_SIZE)
             op = next_op(op)
-        keys: Commit | None = keys_of(first, end) if self.recent.watchers else None
-        segment.append(cast(pointer[Frame], record.data), SEQ_SIZE + size, sync)
+        try:
+            keys: Commit | None = keys_of(first, end) if self.recent.watchers else None
+            segment.append(cast(pointer[Frame], record.data), SEQ_SIZE + size, sync)
+        finally:
+            self.end_turn()
         self.apply(memtable, first, end)
         if self.recent.watchers:
             self.recent.add(keys_of(first, end) if keys is None else keys)
@@ -356,8 +453,10 @@ class Tip:
                     ranges.add(Tombstone(start, to_bytes(op_value(op)), self.seq + 1))
                     memtable.has_ranges = True
                     memtable.range_bytes += RANGE_DELETE_MEMORY + op.key_size + op.value_size
-                    if op.kind == DROP_KEYSPACE and start in self.partitions:
-                        self.partitions[start].dropped = self.seq + 1
+                    if op.kind == DROP_KEYSPACE:
+                        self.last_drop = self.seq + 1
+                        if start in self.partitions:
+                            self.partitions[start].dropped = self.last_drop
                     op = next_op(op)
         except MemoryError:
             self.refusal = _half_applied
@@ -379,9 +478,22 @@ class Tip:
         record[2] = 0
         memcpy(address(record[3]), address(time), 8)
         record[4] = seq
-        segment = self.segment
-        if segment is not None and segment.has_room(24):
-            segment.append(cast(pointer[Frame], address(record[0])), 24, True)
+        if self.take_turn(NOTE):
+            segment = self.segment
+            try:
+                if segment is not None and segment.has_room(24):
+                    segment.append(cast(pointer[Frame], address(record[0])), 24, True)
+            finally:
+                self.end_turn()
+
+    def log_witness(self) -> None:
+        if self.take_turn(NOTE):
+            segment = self.segment
+            try:
+                if segment is not None:
+                    segment.witness()
+            finally:
+                self.end_turn()
 
     # Changes of view.
 
@@ -395,6 +507,16 @@ class Tip:
             segment.end()  # or recovery would stop here, short of the next segment
             raise
         self.segment, self.memtable = segment, memtable
+
+    def enlarge(self, capacity: size_t) -> Memtable:
+        """Replace the active memtable by a copy with more room. Earlier views keep the old one."""
+        with Uninterrupted():
+            memtable, view = self.memtable, self.view
+            if memtable is not None and memtable.arena.size < capacity:
+                memtable = memtable.copy(capacity)
+                self.view = view.with_memtables((memtable, *view.memtables[1:]))
+                self.memtable = memtable
+            return cast(Memtable, memtable)
 
     def active(self) -> tuple[Memtable, Segment] | None:
         """The memtable and the segment that take commits, of one moment."""
@@ -412,13 +534,20 @@ class Tip:
 
     def freeze(self, only: Memtable | None = None) -> bool:
         """End the active memtable and its segment. False if an append is in the way."""
+        self.await_turn()
+        self.catch_up()
         self.allowance = 0
+        if self.segment is None or not (only is None or only is self.memtable):
+            return True
+        if self.segment.busy or not self.take_turn(NOTE):
+            return False
         segment = self.segment
-        if segment is not None and (only is None or only is self.memtable):
-            if segment.busy:
-                return False
-            segment.end()
-            self.segment = self.memtable = None
+        try:
+            if segment is not None:
+                segment.end()
+        finally:
+            self.end_turn()
+        self.segment = self.memtable = None
         return True
 
     def install(
@@ -457,4 +586,6 @@ class Tip:
         self.refusal = refusal
         self.segment = self.memtable = None
         self.make_room = self.run_epoch = self.on_fork = _nothing
+        self.link = self.board = None
+        self.is_shut = True
         self.view = empty

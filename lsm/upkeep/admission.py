@@ -15,7 +15,7 @@ from lsm.base.locks import holds_a_lock
 from lsm.base.process import Bracket
 from lsm.base.threads import current_task, pause
 from lsm.errors import ReentrantCallError
-from lsm.memtable.arena import Memtable
+from lsm.memtable.arena import FIRST_CAPACITY, Memtable
 from lsm.state.loaded import LoadedStore
 from lsm.upkeep.compactor import Compactor
 from lsm.upkeep.installer import Installer
@@ -47,6 +47,7 @@ class Admission:
         self._planner = planner
         self._scheduler = scheduler
         self._limit = store.options.memtable_size
+        self._capacity = store.options.memtable_capacity
         self._expected_keys = 0
         self._favoured_until = 0.0
 
@@ -61,6 +62,9 @@ class Admission:
         if tip.dead_ranges:
             scheduler.collect_scanned()
         active = tip.active()
+        if active and self._is_cramped(*active, record_size, arena_size):
+            tip.enlarge(self._capacity + arena_size)
+            return
         if active and self._is_full(*active, record_size, arena_size):
             self._expected_keys = active[0].count
             scheduler.freeze(active[0])
@@ -81,6 +85,14 @@ class Admission:
         if scheduler.failed:  # since we looked: the next commit must not miss it
             tip.allowance = min(tip.allowance, 1)
 
+    def _is_cramped(
+        self, memtable: Memtable, segment: Segment, record_size: int, arena_size: int
+    ) -> bool:
+        """Whether the memtable is young, and lacks only the room that it started without."""
+        is_young = 2 * memtable.size < self._limit or memtable.last_seq == 0
+        is_young |= memtable.capacity < self._capacity
+        return is_young and not memtable.fits(arena_size) and segment.can_hold(record_size)
+
     def _is_full(
         self, memtable: Memtable, segment: Segment, record_size: int, arena_size: int
     ) -> bool:
@@ -90,10 +102,10 @@ class Admission:
         return memtable.last_seq > 0 and max(memtable.size, segment.size) >= self._limit
 
     def _activate(self, record_size: int, arena_size: int, most_memtables: int) -> None:
-        tip = self._tip
-        capacity = self._limit + min(self._limit // 4, 16 << 20)
+        tip, capacity = self._tip, self._capacity
+        room = capacity if self._expected_keys else min(capacity, FIRST_CAPACITY)
         # Made outside the gate, within which a handler's write would have to be refused.
-        memtable = Memtable(capacity + arena_size, min(self._expected_keys, self._limit // 128))
+        memtable = Memtable(room + arena_size, min(self._expected_keys, self._limit // 128))
         with self._scheduler.gate.hold():
             tip.check_writable()
             self._installer.settle()
@@ -146,7 +158,8 @@ class Admission:
         self.yield_to_favoured()
         self._favoured_until = time.monotonic() + seconds
         task = current_task()
-        return Bracket(partial(self._tip.favour, task), partial(self._tip.end_favour, task))
+        begin = partial(self._tip.favour, task, self._favoured_until)
+        return Bracket(begin, partial(self._tip.end_favour, task))
 
     def yield_to_favoured(self) -> None:
         tip = self._tip

@@ -51,9 +51,15 @@ class Compactor:
         self.merges_stopped = False
         self.counters = Counters()
 
-    def flush_one(self, still_wanted: Callable[[], bool] = lambda: True) -> bool:
-        """Write the oldest frozen memtable as a run of level 0. False if there is none."""
-        with self.flush_lock.hold():
+    def flush_one(
+        self, still_wanted: Callable[[], bool] = lambda: True, *, wait: bool = True
+    ) -> bool:
+        """Write the oldest frozen memtable as a run of level 0. False if there is none, or if
+        another handle is flushing and we are not to `wait`.
+        """
+        with self.flush_lock.hold(False):
+            if self._store.tip.oldest_frozen() is None or not self.flush_lock.widen(wait):
+                return False
             memtable = self._store.tip.oldest_frozen()
             if memtable is None or not still_wanted():
                 return False
@@ -143,6 +149,7 @@ class Compactor:
         def count(size: int) -> None:
             self._check_merging()
             self.counters.bytes_read += size
+            self._installer.show_progress()
             if on_read is not None:
                 on_read(size)
 
@@ -171,6 +178,7 @@ class Compactor:
 
         def count(size: int) -> None:
             self.counters.bytes_written += size
+            self._installer.show_progress()
             (check or store.directory.check_open)()
 
         return RunWriter(
@@ -181,6 +189,7 @@ class Compactor:
             threads=threads,
             on_write=count,
             on_failure=self._reaper.discard,
+            claim=self._installer.claim(),
         )
 
     def _cuts(self, older: tuple[Tables, ...]) -> list[bytes]:

@@ -8,6 +8,7 @@ known to be synced. So a flush or a merge never has to wait for the log.
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -44,6 +45,13 @@ class Installer:
 
     def next_number(self) -> int:
         return next(self._numbers)
+
+    def claim(self) -> AbstractContextManager[None]:
+        """Keeps files that are numbered within the block, though no manifest lists them yet."""
+        return nullcontext()
+
+    def show_progress(self) -> None:
+        """Tells those who wait for this work that it is getting on."""
 
     def install(
         self,
@@ -89,7 +97,11 @@ class Installer:
             self._ingest_in_doubt |= ingested is not None
             self._reaper.expect(number, manifest)
 
-        write_manifest(self._store.directory, number, manifest, before_rename)
+        try:
+            write_manifest(self._store.directory, number, manifest, before_rename)
+        finally:
+            if (board := tip.board) is not None:
+                board.announce_manifest(number)
         tip.install(manifest, runs, flushed, retired, ingested)
         publish()
         self.in_doubt = self._ingest_in_doubt = False
@@ -111,7 +123,8 @@ class Installer:
         if ranges:
             tree = tree.mapped(lambda table: charge(table, ranges, store.tables.share_between))
         if any(partition.dropped for partition in store.catalog.all()):
-            store.catalog.forget_dropped(min(old.flushed_seq, watermark, *tip.pins.seqs()[:1]))
+            oldest = retention.seqs(retention.others())[:1]
+            store.catalog.forget_dropped(min(old.flushed_seq, watermark, *oldest))
         return replace(
             old,
             first_log=flushed.next_log if flushed is not None else old.first_log,

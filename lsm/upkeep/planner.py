@@ -40,10 +40,13 @@ class Planner:
     def step(self, *, idle: bool) -> bool:
         """Run the most pressing job, if there is one."""
         compactor = self._compactor
-        with compactor.merge_lock.hold():
+        with compactor.merge_lock.hold(False):
+            tree = self._store.tree
             job = self._pick(idle)
-            if job is None:
+            if job is None or not compactor.merge_lock.widen(False):
                 return False
+            if self._store.tree is not tree and (job := self._pick(idle)) is None:
+                return False  # another handle merged before we had the lock
             smallest, largest = span(job.tables)
 
             def give_way(_: int = 0) -> None:

@@ -36,7 +36,7 @@ def held_bytes(directory: Directory, current: Manifest) -> int:
     return sum(sizes.values())
 
 
-def _numbers(manifest: Manifest) -> frozenset[int]:
+def table_numbers(manifest: Manifest) -> frozenset[int]:
     return frozenset(table.number for table in manifest.tree.tables)
 
 
@@ -49,7 +49,7 @@ class Reaper:
         self._lock = Lock(Rank.SWEEP)
         # The newest manifest that is known to be durable, and its first log segment.
         self._current = number, manifest.first_log
-        self._manifests = {number: _numbers(manifest)}  # each that may be on disk, and its tables
+        self._manifests = {number: table_numbers(manifest)}  # each that may be on disk
         self._held: set[int] = set()
         self._unlisted: set[int] = set()  # tables that may be in no manifest
         self._watched: dict[int, object] = {}
@@ -59,7 +59,7 @@ class Reaper:
 
     def expect(self, number: int, manifest: Manifest) -> None:
         """A manifest is about to appear. Its tables are safe until a later one is confirmed."""
-        self._manifests[number] = _numbers(manifest)
+        self._manifests[number] = table_numbers(manifest)
 
     def confirm(self, number: int, manifest: Manifest) -> None:
         self._current = number, manifest.first_log
@@ -89,7 +89,7 @@ class Reaper:
             if kind == "held":
                 self._held.add(number)
             with suppress(Error, PermissionError):
-                self._manifests[number] = _numbers(
+                self._manifests[number] = table_numbers(
                     read_manifest(directory, directory.name(number, kind))
                 )
         self._unlisted.update(listing.numbers["table"])

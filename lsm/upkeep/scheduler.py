@@ -13,7 +13,7 @@ from functools import partial
 from lsm.base.locks import Lock, Rank
 from lsm.base.logs import report_error
 from lsm.base.threads import pause
-from lsm.errors import ClosedError, Error, ReentrantCallError
+from lsm.errors import ClosedError, Error, LockedError, ReentrantCallError
 from lsm.memtable.arena import Memtable
 from lsm.state.loaded import LoadedStore
 from lsm.upkeep.compactor import Compactor
@@ -52,7 +52,7 @@ class Scheduler:
             self._ticker.start()
         if self.background and not self._ticker.cannot_start:
             self._reaper.on_release = self._ticker.wake
-            if self._tip.view.memtables:
+            if self._tip.oldest_frozen():
                 self._flusher.wake()
         else:
             self.go_on_without_threads()
@@ -84,8 +84,10 @@ class Scheduler:
 
     def catch_up(self) -> None:
         """Have frozen memtables flushed, and due merges run."""
-        if self.background:
-            (self._flusher if self._tip.oldest_frozen() else self._merger).wake()
+        if self.background and self._tip.oldest_frozen():
+            self._flusher.wake()
+        elif self.background and self._store.tree.tables:
+            self._merger.wake()
         if not self.background or self._flusher.cannot_start or self._merger.cannot_start:
             with suppress(ReentrantCallError):  # the call that we interrupted is at it
                 self._flush_frozen()
@@ -137,12 +139,15 @@ class Scheduler:
 
     def _end_epoch(self) -> None:
         tip = self._tip
-        now, seq = self._store.retention.note_time()
+        retention = self._store.retention
+        seq = retention.note_time()[1]
         if seq == self._epoch_seq:
             self._quiet_epochs += 1
         else:
             self._epoch_seq, self._quiet_epochs = seq, 0
-            tip.log_epoch(now, seq)
+            for time, noted in retention.timeline.epochs[-2:]:  # when it was due, and now
+                if noted == seq:
+                    tip.log_epoch(time, seq)
         if tip.synced_seq < seq and tip.write_refusal is None:
             tip.sync()
         self._reaper.sweep()  # which also notices if the store has been removed
@@ -159,7 +164,7 @@ class Scheduler:
                 self.collect_scanned()
 
     def _flush_frozen(self) -> None:
-        while self._compactor.flush_one():
+        while self._compactor.flush_one(wait=False):
             if self.background:
                 self._merger.wake()
 
@@ -181,7 +186,8 @@ class Scheduler:
             work()
         except errors as error:
             stopping = isinstance(error, ClosedError) and self._compactor.merges_stopped
-            if not (stopping or self._store.directory.is_removed()):
+            held_up = isinstance(error, LockedError)  # the next epoch tries again
+            if not (stopping or held_up or self._store.directory.is_removed()):
                 known, self.failed = self.failed, True
                 self._tip.allowance = 0
                 if not known:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import os
 from bisect import bisect_left
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from compaction.horizon import Horizon
 from compaction.merge import merge
@@ -33,6 +34,7 @@ class SnapshotInfo:
     seq: int
     age: float  # seconds
     origin: str  # the file:line that took it
+    pid: int | None = field(default=None, kw_only=True)  # its process, unless it is named
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,8 @@ def oldest_first(pins: list[Pin]) -> list[Pin]:
 
 
 def describe(pin: Pin, now: float) -> SnapshotInfo:
-    return SnapshotInfo(pin.name, pin.seq, max(0.0, now - pin.created), pin.origin)
+    pid = None if pin.name is not None else pin.pid or os.getpid()
+    return SnapshotInfo(pin.name, pin.seq, max(0.0, now - pin.created), pin.origin, pid=pid)
 
 
 def measure(store: LoadedStore, progress: OnProgress) -> Space:
@@ -64,7 +67,7 @@ def measure(store: LoadedStore, progress: OnProgress) -> Space:
     view, seq = tip.capture(True)
     retention.note_later_time()
     retention.horizon()
-    pins = oldest_first(tip.pins.all())
+    pins = oldest_first([pin for pin in retention.registered() if pin.seq <= seq or not pin.pid])
     now = tip.clock.now()
     as_is = retention.horizon_for(pins)
     horizons = [Horizon(seq, (), now), as_is]
@@ -105,11 +108,11 @@ def warn_of_forgotten_snapshots(store: LoadedStore) -> None:
     limit = max(data_bytes(tables) - owed, WARN_AT_MEMTABLES * store.options.memtable_size)
     if owed <= limit:
         return
-    pins = oldest_first(store.tip.pins.all())
+    pins = oldest_first(store.retention.registered())
     as_is = store.retention.horizon_for(pins)
     held = [debt for debt in debts if as_is.is_read(debt.seq, debt.until)]
     for at, pin in enumerate(pins[:EXACT_SNAPSHOTS]):
-        if pin.warned:
+        if pin.warned or pin.pid is not None:  # its own process will warn of it
             continue
         without = store.retention.horizon_for(pins[:at] + pins[at + 1 :])
         alone = sum(debt.size for debt in held if not without.is_read(debt.seq, debt.until))

@@ -76,7 +76,7 @@ def gather(store: LoadedStore, counters: Counters) -> Stats:
         seq=seq,
         watermark=store.retention.watermark(),
         **vars(store.retention.settings),
-        snapshots=len(tip.pins.seqs()),
+        snapshots=len(store.retention.registered()),
         levels=[_level(number, runs) for number, runs in enumerate(levels)],
         disk_bytes=sum(on_disk.values()),
         log_bytes=on_disk["log"],

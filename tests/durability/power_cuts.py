@@ -46,10 +46,11 @@ class Cut:
         self.promise = workload.promise.copy()
         self.now = workload.clock.now
         self.thorough = random.random() < 0.2
+        self.shared = workload.options["shared"] and random.random() < 0.7
 
     def check(self, root):
         write_image(root, self.image)
-        options = {"background": False, "clock": FakeClock(self.now)}
+        options = {"background": False, "clock": FakeClock(self.now), "shared": self.shared}
         seen = None
         if self.thorough and self.promise.durable:
             with lsm.open(root / "store", read_only=True, **options) as reader:
@@ -71,11 +72,11 @@ class Cut:
 
 
 class Run:
-    def __init__(self, root, seed):
+    def __init__(self, root, seed, shared):
         self.random = Random(f"cuts {seed}")
         self.cuts = []
         self.fuse = self.random.choice([None, self.random.randrange(12)])  # calls until death
-        self.workload = Workload(root, seed, self.before)
+        self.workload = Workload(root, seed, self.before, shared=shared)
 
     def before(self, name, *arguments):
         if self.fuse == 0:
@@ -108,15 +109,15 @@ class Run:
                 workload.mount_again()
 
 
-def run(seed, steps=50):
+def run(seed, steps=50, *, shared=False):
     """Returns how many crash states were checked."""
-    count = 0
+    count, form = 0, "shared-cuts" if shared else "cuts"
     with scratch() as root, dying_quietly():
         (root / "live").mkdir()
-        run = Run(root / "live", seed)
+        run = Run(root / "live", seed, shared)
         try:
             for step in range(steps):
-                with explained(f"replay: python -m tests.durability.torture cuts --seed {seed}"):
+                with explained(f"replay: python -m tests.durability.torture {form} --seed {seed}"):
                     run.step()
                     with explained(f"step {step}, after {run.workload.done[-6:]}"):
                         for cut in run.cuts:

@@ -2,12 +2,21 @@
 
 import pytest
 
-from tests.durability import damage, failures, fuzz, kills, power_cuts
+from tests.durability import damage, failures, fuzz, kills, power_cuts, shared_kills
 
 
 @pytest.mark.parametrize("seed", range(4))
 def test_power_cuts(seed):
     assert power_cuts.run(seed, steps=30) > 100
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_power_cuts_of_a_shared_store(seed):
+    assert power_cuts.run(seed, steps=30, shared=True) > 100
+
+
+def test_kills_among_four_writers():
+    assert shared_kills.run(0, count=25) == 25
 
 
 @pytest.mark.parametrize("seed", range(3))

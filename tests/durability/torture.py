@@ -3,9 +3,10 @@
 import argparse
 import logging
 import time
+from functools import partial
 from itertools import count
 
-from tests.durability import damage, failures, kills, power_cuts
+from tests.durability import damage, failures, kills, power_cuts, shared_kills
 from tests.interleaving import cases as interleaving
 
 FORMS = {
@@ -13,6 +14,8 @@ FORMS = {
     "failures": (failures.run, 2_000, "injected failures"),
     "damage": (damage.run, 5_000, "damaged stores"),
     "kills": (kills.run, 200, "kills"),
+    "shared-cuts": (partial(power_cuts.run, shared=True), 10_000, "crash states of shared stores"),
+    "shared-kills": (shared_kills.run, 1_000, "kills among four writers"),
     # One seed is every line of every scene with every intruder: an hour or two.
     "interleavings": (interleaving.run, 200_000, "interleavings"),
 }

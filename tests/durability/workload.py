@@ -39,8 +39,10 @@ def abandon(db):
 class Workload:
     """The store is `root/store`. `before` is called ahead of each call to the disk."""
 
-    def __init__(self, root, seed, before=None):
+    def __init__(self, root, seed, before=None, *, shared=False):
         self.root = root
+        self.weights = {**WEIGHTS, "hand_over": 8} if shared else WEIGHTS
+        self.other = None  # a second handle of a shared store
         self.random = Random(seed)
         self.clock = FakeClock()
         self.options = {
@@ -49,6 +51,7 @@ class Workload:
             "memtable_size": self.random.choice([1024, 2048, 8192]),
             "table_size": self.random.choice([1024, 4096]),
             "compression": self.random.choice(["zstd", None]),
+            "shared": shared,
         }
         self._before = before
         self._traits = {"mapped": bool(seed & 1), "links": bool(seed & 2)}
@@ -61,7 +64,7 @@ class Workload:
 
     def step(self, name=None):
         if name is None:
-            chosen = self.random.choices(list(WEIGHTS), list(WEIGHTS.values()))[0]
+            chosen = self.random.choices(list(self.weights), list(self.weights.values()))[0]
             name = "open" if self.db is None else chosen
         self.done.append(name)
         with using(self.disk):
@@ -69,9 +72,10 @@ class Workload:
 
     def die(self):
         self.drop_reader()
-        if self.db is not None:
-            abandon(self.db)
-        self.db = None
+        for each in (self.db, self.other):
+            if each is not None:
+                abandon(each)
+        self.db = self.other = None
 
     def finish(self):
         self.die()
@@ -94,7 +98,19 @@ class Workload:
             self.db = lsm.open(self.root / "store", **self.options, **settings)
         self.promise.settle(self.db)
 
+    def hand_over(self):
+        """Go on with another handle. Now and then the last one dies, or closes."""
+        if self.other is None:
+            self.other = lsm.open(self.root / "store", **self.options)
+        self.db, self.other = self.other, self.db
+        if (fate := self.random.random()) < 0.2:
+            abandon(self.other) if fate < 0.1 else self.other.close()
+            self.other = None
+
     def close(self):
+        if self.other is not None:
+            self.other.close()
+            self.other = None
         db, self.db = self.db, None
         db.close()
         self.all_durable()

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 
 import lsm
+from tests.durability.workload import abandon
 from tests.helpers import TINY, FakeClock
 from tests.model.reference import Reference, apply, survivors, visible
 
@@ -99,10 +100,12 @@ class Machine(RuleBasedStateMachine):
 
     @initialize(saved=saved_options, passing=passing_options)
     def open(self, saved, passing):
-        options = {**TINY, **passing, **saved}
-        self.db = lsm.open(f"{self.root}/{self.copies}", clock=self.clock, **options)
+        self.open_handles({**TINY, **passing, **saved, "clock": self.clock})
         self.saved.update(saved)
         self.lowest_cap = min(self.lowest_cap, self.saved["max_versions"] or inf)
+
+    def open_handles(self, options):
+        self.db = lsm.open(f"{self.root}/{self.copies}", **options)
 
     def space(self, name, seq=None):
         drops = self.made.setdefault(name or "", [0])
@@ -387,6 +390,53 @@ class PlainMachine(Machine):
     ops = plain_ops
 
 
+class SharedMachine(Machine):
+    """Each step may come from another of three handles, beside a reader that is always current."""
+
+    def __init__(self):
+        super().__init__()
+        self.others = []
+        self.reader = None
+
+    def teardown(self):
+        self.close_others()
+        super().teardown()
+
+    def close_others(self):
+        for each in [self.reader, *self.others]:
+            if each is not None:
+                each.close()
+
+    def open_handles(self, options):
+        self.close_others()
+        path, options = f"{self.root}/{self.copies}", {**options, "shared": True}
+        self.db, *self.others = (lsm.open(path, **options) for _ in range(3))
+        self.reader = lsm.open(path, read_only=True, shared=True, clock=self.clock)
+
+    @invariant()
+    def the_next_handle_takes_over(self):
+        if self.model.seq % 3:
+            self.db, *self.others = *self.others, self.db
+
+    @rule()
+    def the_reader_is_current(self):
+        self.check_state(self.reader, self.model.seq, self.clock.now)
+        for name, (seq, time) in self.named.items():
+            self.check_state(self.reader.open_snapshot(name), seq, time)
+
+    @precondition(lambda self: not self.snapshots and not self.scans)
+    @rule(dies=st.booleans(), passing=passing_options)
+    def replace_a_handle(self, dies, passing):
+        leaving = self.others.pop()
+        abandon(leaving) if dies else leaving.close()
+        options = {**TINY, **passing, "clock": self.clock}
+        self.others.append(lsm.open(self.db.path, shared=True, **options))
+
+
+TestSharedHandles = SharedMachine.TestCase
+TestSharedHandles.settings = settings(
+    stateful_step_count=60, max_examples=settings().max_examples // 2
+)
 TestEveryKindOfWrite = Machine.TestCase
 TestPutsAndDeletes = PlainMachine.TestCase
 TestEveryKindOfWrite.settings = TestPutsAndDeletes.settings = settings(stateful_step_count=60)

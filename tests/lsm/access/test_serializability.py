@@ -4,12 +4,13 @@ A transaction that writes must have read what it would at its place in commit or
 reads must have read the state after some commit during its life.
 """
 
+import multiprocessing
 import random
 import sys
 import time
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from dataclasses import dataclass, field
-from itertools import islice
+from itertools import chain, islice
 
 import pytest
 
@@ -146,5 +147,32 @@ def test_threaded_histories_are_serializable(open_db, gc):
             list(pool.map(run, range(4)))
     finally:
         sys.setswitchinterval(interval)
+    assert any(record.seq is None for record in records)
+    assert anomalies(records, db) == []
+
+
+def test_histories_of_several_handles_are_serializable(open_db):
+    handles = [open_db(shared=True, gc="interval", memtable_size=2048) for _ in range(4)]
+    rng, records = random.Random(2), []
+    clients = [client(db, rng, "serializable", 150, records) for db in handles]
+    while clients:
+        if next(chosen := rng.choice(clients), "done"):
+            clients.remove(chosen)
+    assert 50 < sum(record.seq is None for record in records) < 450
+    assert anomalies(records, handles[0]) == []
+
+
+def records_of_a_process(db, seed):
+    records = []
+    for _ in client(db, random.Random(seed), "serializable", 300, records):
+        time.sleep(0)
+    return records
+
+
+@pytest.mark.parametrize("gc", ["watermark", "interval"])
+def test_histories_of_several_processes_are_serializable(open_db, gc):
+    db = open_db(shared=True, gc=gc, memtable_size=8192, background=True, epoch=0.01)
+    with ProcessPoolExecutor(4, multiprocessing.get_context("fork")) as pool:
+        records = list(chain(*pool.map(records_of_a_process, [db] * 4, range(4))))
     assert any(record.seq is None for record in records)
     assert anomalies(records, db) == []

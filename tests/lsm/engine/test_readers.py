@@ -14,7 +14,7 @@ import pytest
 
 import lsm
 import lsm.disk.fs
-import lsm.engine.follower
+from lsm.sharing.follower import Follower
 from tests.helpers import TINY, eventually, files, key
 
 FORK = multiprocessing.get_context("fork")
@@ -313,7 +313,7 @@ def test_a_keyspace_follows_refreshes_until_it_is_dropped(db, open_db, forgotten
 @pytest.mark.parametrize("replaced", [False, True])
 def test_keyspaces_made_while_a_reader_opens(db, open_db, monkeypatch, replaced):
     db[b"k"] = b"v"
-    replay_log = lsm.engine.follower.replay_log
+    end_of_log = Follower._end_of_log
 
     def after_the_writer(*arguments):
         monkeypatch.undo()
@@ -321,9 +321,9 @@ def test_keyspaces_made_while_a_reader_opens(db, open_db, monkeypatch, replaced)
         if replaced:
             db.drop_keyspace("late")
             db.keyspace("late")[b"k"] = b"second"
-        return replay_log(*arguments)
+        return end_of_log(*arguments)
 
-    monkeypatch.setattr(lsm.engine.follower, "replay_log", after_the_writer)
+    monkeypatch.setattr(Follower, "_end_of_log", after_the_writer)
     reader = open_db(read_only=True)
     assert reader.seq == db.seq
     assert reader.keyspace("late")[b"k"] == (b"second" if replaced else b"first")
@@ -358,5 +358,5 @@ def test_readers_leak_no_descriptors(live_store):
         for _ in range(50):
             reader.refresh()
             assert len(reader) == 2
-        assert len(os.listdir("/dev/fd")) <= before + 3  # the directory, a manifest, a table
+        assert len(os.listdir("/dev/fd")) <= before + 4  # the directory, and a file of each kind
     assert len(os.listdir("/dev/fd")) <= before

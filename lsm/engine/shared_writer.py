@@ -1,0 +1,271 @@
+"""One of any number of writers, in any processes. None leads, so none has to be replaced.
+
+The first to come recovers the store as a plain writer would, and the last to go flushes it. They
+come and go one at a time, through the door: a lock on one byte of LOCK.
+"""
+
+from __future__ import annotations
+
+import os
+import time
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from lsm.base.locks import Lock, Rank
+from lsm.base.options import Options, Settings
+from lsm.base.process import Bracket, Descriptor
+from lsm.base.threads import pause
+from lsm.disk.board import Board
+from lsm.disk.directory import Directory, locked_by
+from lsm.disk.fs import clear_of_stdio
+from lsm.disk.lock_file import DOOR_BYTE
+from lsm.engine.writer import Writer
+from lsm.errors import CorruptionError, Error
+from lsm.sharing.follower import Follower
+from lsm.sharing.turns import Turns
+from lsm.sharing.upkeep import SharedAdmission, SharedInstaller, SharedReaper
+from lsm.state.clock import Clock
+from lsm.state.loaded import closed
+from lsm.state.tip import Tip
+from wal.frame import salt
+from wal.log import Log
+from wal.segment import Segment
+from wal.tail import Tail
+
+# Whoever is writing ends a segment by its own `memtable_size`, long before this.
+SEGMENT_CAPACITY = 0xF0000000
+LEAVING_PATIENCE = 1.0  # seconds, for the door. Without it we leave as if we were not the last
+
+
+def _inherited() -> Error:
+    return Error("this was begun before the fork: begin it again from the store's handle")
+
+
+class _Recovery(Writer):
+    """Runs under the lock of the shared writer that made it."""
+
+    def _lock(self, options: Options) -> None:
+        pass
+
+    def _take_seat(self) -> None:
+        pass
+
+
+class _SeatedFollower(Follower):
+    """The board is to be trusted for as long as anyone has a seat."""
+
+    is_private = True
+
+    def __init__(self, directory: Directory, options: Options, board: Board) -> None:
+        self._board: Board = board
+        super().__init__(directory, options)
+
+    def _prepare(self) -> None:
+        store, tip = self.store, self.store.tip
+        self.turns = Turns(store, self._board)
+        self._retention.turns = self.turns
+        tip.clock.board = tip.pins.board = self._board
+        tip.pins.is_shared = True
+        tip.attach(Log(self._directory, store.manifest.store_id, 0), self.turns.sync)
+        tip.log.witness = tip.log_witness
+        self.replayer.await_others = self.turns.await_others
+
+    def _advance(self, goal: int) -> None:
+        if code := self._board.failure:
+            self._directory.hear_of_failure(code)
+        super()._advance(goal)
+        self.store.tip.log.retire(self.store.manifest.first_log)
+        tail = self.replayer.tail
+        if tail.position() < goal and self.store.tip.refusal is None:
+            path = self._directory.name(tail.number + tail.ended, "log")
+            raise CorruptionError("a commit of another handle cannot be read", path, tail.offset)
+
+    def _is_suspect(self, tails: dict[int, Tail], noted: int) -> bool:
+        return False
+
+    def _watch(self) -> Board:
+        return self._board
+
+    def _newest_manifest(self) -> int:
+        return self._board.manifest
+
+    def _newest_segments(self) -> list[int]:
+        return [self._board.head >> 32]
+
+    def _noted_log(self) -> int:
+        return 0
+
+    def _end_of_log(self, head: int) -> int:
+        return head
+
+    def _open_tail(self, number: int) -> Tail:
+        directory, key = self._directory, salt(self.store.manifest.store_id, number)
+        segment = Segment(directory, number, directory.open_log(number), key, SEGMENT_CAPACITY)
+        segment.join()
+        return Tail(number, Descriptor(clear_of_stdio(os.dup(segment.fd))), key, segment)
+
+
+class SharedWriter(Writer):
+    _refusal_after_fork = staticmethod(_inherited)
+
+    def __init__(self, directory: Directory, options: Options, settings: dict[str, Any]) -> None:
+        self._reopening = Lock(Rank.REOPEN)
+        self._options = replace(options, create=False)
+        self._has_ended = False
+        self._follower: _SeatedFollower | None = None
+        super().__init__(directory, options, settings)
+        self._origin = directory.twin()
+
+    def _open(self, options: Options, clock: Clock, settings: dict[str, Any]) -> None:
+        directory = self._directory
+        directory.lock(shared=True, timeout=options.timeout)
+        with self._door():
+            if not self._enter_door(options.patience):
+                raise locked_by(directory.path, directory.seats().pids())
+            board = self._take_shared_seat(options, settings)
+        follower = self._follower = _SeatedFollower(directory, options, board)
+        store = self.store = follower.store
+        self._log, turns = store.tip.log, follower.turns
+        if directory.sync_failure is not None:
+            raise directory.refusal()
+        self.reaper = SharedReaper(store, turns)
+        self.installer = SharedInstaller(store, self.reaper, turns)
+        self._wire(SharedAdmission)
+        assert isinstance(self.admission, SharedAdmission)
+        self.admission.turns = turns
+        turns.share(self.compactor.merge_lock, Rank.MERGE)
+        turns.share(self.scheduler.gate, Rank.GATE)
+        turns.share(self.compactor.flush_lock, Rank.FLUSH)
+        self._apply(settings)
+        self.scheduler.start()
+
+    def _door(self) -> Bracket:
+        def leave() -> None:
+            if lock.fileno() >= 0:
+                self._directory.system.unlock_byte(lock.fileno(), DOOR_BYTE)
+
+        lock = self._directory.lock_descriptor
+        return Bracket(lambda: None, leave)
+
+    def _enter_door(self, patience: float) -> bool:
+        directory, deadline = self._directory, time.monotonic() + patience
+        take = partial(directory.system.try_lock_byte, at=DOOR_BYTE, exclusive=True)
+        while not take(directory.lock_descriptor.fileno()):
+            if time.monotonic() >= deadline:
+                return False
+            pause(0.001)
+        return True
+
+    def _take_shared_seat(self, options: Options, settings: dict[str, Any]) -> Board:
+        directory, seats = self._directory, self._directory.seats()
+        if seats.occupants():
+            board = self._board = seats.take()
+            return board
+        seats.wipe()
+        plain = replace(options, background=False, shared=False)
+        recovery = _Recovery(directory.twin(), plain, settings)
+        try:
+            if recovery.store.tip.view.memtables:
+                recovery.scheduler.flush()
+        finally:
+            recovery.close()
+        directory.mark_created()
+        listing = directory.listing()
+        directory.sync_directory()  # the last writer may have died before it did
+        board = self._board = seats.take()
+        board.raise_next_file(listing.highest + 1)
+        board.announce_manifest(listing.numbers["manifest"][-1])
+        board.publish()
+        return board
+
+    def _apply(self, given: dict[str, Any]) -> None:
+        def wanted() -> Settings:
+            return replace(retention.settings, **given)
+
+        retention = self.store.retention
+        if wanted() != retention.settings:
+            retention.horizon()  # what the old settings let go stays gone
+            self.store.tip.sync()
+            with self.installer.lock.hold():
+                self.installer.amend(lambda: None, settings=wanted())
+            self.reaper.sweep()
+
+    def _refuse_writes(self) -> None:
+        if self._board is not None and self._directory.sync_failure and not self._board.failure:
+            self._board.announce_failure(self._directory.sync_failure)
+        super()._refuse_writes()
+
+    def renew(self) -> Tip:
+        """In a forked child, come in as a new writer, with a seat and threads of our own."""
+        with self._reopening.hold():
+            if self._has_ended:
+                raise closed()
+            earlier = self.store
+            if not self._is_in_use():
+                try:
+                    Writer.__init__(self, self._origin.twin(), self._options, {})
+                except BaseException:
+                    self.store = earlier
+                    raise
+                self.store.catalog.succeed(earlier.catalog, self.store.tip.seq)
+            return self.store.tip
+
+    def _is_in_use(self) -> bool:
+        """False in a forked child, until `renew`."""
+        with suppress(Error):
+            self.store.tip.check_open()
+        return not self._directory.closed
+
+    def close(self) -> None:
+        self._has_ended = True
+        super().close()
+        self._origin.close()
+
+    def wind_down(self) -> None:
+        if self._is_in_use():
+            super().wind_down()
+
+    def _save(self, *, for_good: bool) -> None:
+        """Only the last flushes, or short-lived processes would make a table each."""
+        directory, tip = self._directory, self.store.tip
+        with self.compactor.flush_lock.hold(False), self.installer.lock.hold(False):
+            pass  # our threads are done with them
+        with self._door():
+            has_door = self._enter_door(LEAVING_PATIENCE)
+            if has_door and not directory.seats().occupants():
+                tip.catch_up()
+                if for_good:
+                    self.compactor.merge_lock.widen(True)
+                    assert self._follower is not None
+                    self._follower.release(but=tip.view.lease)
+                super()._save(for_good=for_good)
+            elif not directory.is_removed():
+                self._sync_before_leaving(for_good)
+                if for_good:  # before the door opens, so that the last one knows that it is
+                    assert self._board is not None
+                    directory.seats().leave(self._board)
+
+    def _sync_before_leaving(self, for_good: bool) -> None:
+        tip = self.store.tip
+        if tip.synced_seq < tip.seq:
+            tip.log_epoch(*self.store.retention.note_time())
+            tip.sync()
+        if not for_good:
+            for segment in tip.log.segments[:]:
+                self._directory.synced_at_exit(segment.fd)
+
+    def _release(self) -> None:
+        try:
+            super()._release()
+        finally:
+            self._release_follower()
+
+    def disown(self) -> None:
+        super().disown()
+        self._release_follower()
+
+    def _release_follower(self) -> None:
+        if self._follower is not None:
+            self._follower.release()

@@ -1,0 +1,35 @@
+cimport cython
+from libc.stdint cimport uint64_t
+
+from lsm.disk.board cimport Board
+from lsm.state.tip cimport Link, Purpose, Tip
+from wal.tail cimport Tail
+
+cdef extern from *:
+    """
+    #include <time.h>
+    static inline double lsm_monotonic(void) {
+        struct timespec now;
+        clock_gettime(CLOCK_MONOTONIC, &now);
+        return now.tv_sec + 1e-9 * now.tv_nsec;
+    }
+    """
+    double monotonic "lsm_monotonic"() noexcept nogil
+
+@cython.final
+cdef class Replayer(Link):
+    cdef readonly Tail tail
+    cdef readonly Board board  # borrowed: a writer's is never replaced, and a reader has no turns
+    cdef readonly object manifest_number
+    cdef public object await_others
+    cdef object follower, catalog, retention, named_as_of
+    cdef list epochs
+    cdef uint64_t silence
+    cdef size_t capacity, misses
+    cdef bint is_blocked, in_turn, is_hurried
+    cdef bint keep_up(self, Tip tip) except -1
+    cdef int replay(self, Tip tip, size_t limit, uint64_t through) except -1
+    cdef int apply(self, Tip tip, unsigned char* record, size_t size) except -1
+    cdef int enter(self, Tip tip, Tail tail) except -1
+    cdef bint lock(self) noexcept
+    cdef bint miss(self) noexcept

@@ -1,0 +1,153 @@
+"""How shared writers wait for each other: for a commit, a job of upkeep, or a sync.
+
+A waiter frees the lock of a holder that has died, and never that of one that lives. It gives up
+when the holder has shown no sign of life for the `patience` of its options.
+"""
+
+from __future__ import annotations
+
+import os
+import time
+from collections.abc import Callable
+from functools import partial
+
+from lsm.base.locks import Lock, Rank, holds_a_lock, reentrant_call
+from lsm.base.process import Bracket
+from lsm.base.threads import is_green, pause
+from lsm.disk.board import COMMIT_LOCK, Board
+from lsm.errors import LockedError
+from lsm.state.loaded import LoadedStore, closed
+
+LOOK_AGAIN = 0.01  # seconds, to see if the holder has died
+OUT_OF_ORDER_PATIENCE = 1.0  # the holder may be waiting for the call that ours has interrupted
+SYNC_PATIENCE = 0.1  # then we sync for ourselves
+
+
+def _nothing() -> None:
+    pass
+
+
+class Turns:
+    def __init__(self, store: LoadedStore, board: Board) -> None:
+        self.board = board
+        self._tip = store.tip
+        self._directory = store.directory
+        self._seats = store.directory.seats()
+        self._patience = store.options.patience
+
+    def share(self, lock: Lock, rank: Rank) -> None:
+        """From now on `lock` keeps other handles out too, and its holder starts up to date."""
+        lock.share(partial(self._take, rank), partial(self.board.unlock, rank))
+
+    def _take(self, rank: Rank, wait: bool, out_of_order: bool) -> bool:
+        patience = OUT_OF_ORDER_PATIENCE if out_of_order else self._patience
+        while not self.board.try_lock(rank):
+            if (pid := self._await(rank, patience if wait else 0)) is not None:
+                if not wait:
+                    return False
+                raise reentrant_call() if out_of_order else self._stuck(pid)
+        self.settle()
+        return True
+
+    def settle(self) -> None:
+        """Catch up, also with a manifest whose writer was stopped before it could tell of it."""
+        number = self.board.expected_manifest
+        if number > self.board.manifest:
+            directory = self._directory
+            if directory.exists(directory.name(number, "manifest")):
+                directory.sync_directory()
+                self.board.announce_manifest(number)
+        self._tip.catch_up()
+
+    def await_others(self) -> None:
+        self.await_favoured()
+        self.await_commit()
+
+    def await_commit(self) -> None:
+        """Until the commit that is under way, if any, has ended."""
+        head = self.board.head
+        pid = self._await(COMMIT_LOCK, self._patience, lambda: self.board.head != head)
+        if pid is not None:
+            raise self._stuck(pid)
+
+    def await_favoured(self) -> None:
+        """Until another handle's slow transaction has had its turn."""
+        deadline = time.monotonic() + self._patience
+        while True:
+            token, until = self.board.favoured
+            if token in (0, self.board.token) or self._tip.refusal is not None:
+                return
+            occupant = self._seats.occupant(token)
+            # It may need a lock that the call which we interrupted holds.
+            if occupant is None or time.monotonic() >= until or holds_a_lock():
+                self.board.end_favour(token)
+            elif time.monotonic() >= deadline:
+                raise self._stuck(occupant.pid)
+            else:
+                pause(0.0002)
+
+    def sync(self) -> None:
+        """Put our last commit on the device, unless another handle's sync gets it there."""
+        tip, board = self._tip, self.board
+        wanted = tip.seq
+
+        def is_done() -> bool:
+            return board.raise_synced(0) >= wanted
+
+        with Bracket(_nothing, partial(board.unlock, Rank.SYNC)):
+            while not is_done() and not board.try_lock(Rank.SYNC):
+                if self._await(Rank.SYNC, SYNC_PATIENCE, is_done) is not None:
+                    break
+            if not is_done():
+                tip.catch_up()
+                seq = tip.seq
+                tip.log.sync()
+                self._check_no_failure()
+                board.raise_synced(seq)
+        self._directory.check_owned()
+        self._check_no_failure()
+
+    def _check_no_failure(self) -> None:
+        if code := self.board.failure:
+            self._directory.hear_of_failure(code)
+            raise self._directory.refusal()
+
+    def try_lock(self, rank: Rank) -> bool:
+        return self._await(rank, 0) is None and bool(self.board.try_lock(rank))
+
+    def _await(
+        self, lock: int, patience: float, is_done: Callable[[], bool] = lambda: False
+    ) -> int | None:
+        """Until the lock is free or `is_done`. Returns the holder's process if we gave up."""
+        board = self.board
+        last_sign, since = None, 0.0
+        self._directory.check_open()
+        while (token := board.holder(lock)) and not is_done():
+            self._directory.check_owned()
+            if token == board.token:  # another of our threads
+                pid, beat = os.getpid(), 0
+            elif occupant := self._seats.occupant(token):
+                pid, beat = occupant.pid, occupant.beat
+            else:
+                board.free(lock, token)
+                continue
+            sign = token, board.head if lock == COMMIT_LOCK else beat
+            if sign != last_sign:
+                last_sign, since = sign, time.monotonic()
+            if time.monotonic() - since >= patience:
+                return pid
+            if self._tip.refusal is not None and lock not in (COMMIT_LOCK, Rank.SYNC):
+                raise closed()
+            board.beat()  # for whoever waits on a lock of ours
+            if is_green():
+                pause(0.001)
+            else:
+                board.wait(lock, LOOK_AGAIN)
+        return None
+
+    def _stuck(self, pid: int) -> LockedError:
+        who = "another handle in this process" if pid == os.getpid() else f"process {pid}"
+        return LockedError(
+            f"{self._directory.path} is held up by {who}, which has not moved on for"
+            f" {self._patience:g} s: let it go on or end it, or open with a longer timeout="
+        )

@@ -1,0 +1,177 @@
+"""Manifests, deletions and new segments, where any of several writers may be the one to make them.
+
+A handle changes the files and the board, and then learns of its own change as the others do.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+
+from lsm.base.locks import Rank
+from lsm.base.process import Bracket
+from lsm.disk.directory import Listing
+from lsm.disk.manifest import Manifest, read_manifest, write_manifest
+from lsm.errors import Error
+from lsm.memtable.arena import Memtable
+from lsm.sharing.turns import Turns
+from lsm.state.loaded import LoadedStore
+from lsm.upkeep.admission import Admission
+from lsm.upkeep.installer import Installer
+from lsm.upkeep.reaper import Reaper, table_numbers
+from sstable.run import Run
+from wal.frame import salt
+from wal.segment import Segment
+
+
+class SharedInstaller(Installer):
+    """A manifest that has appeared is never taken back: see `Turns.settle`."""
+
+    def __init__(self, store: LoadedStore, reaper: Reaper, turns: Turns) -> None:
+        super().__init__(store, reaper, 0)
+        self._board = turns.board
+        turns.share(self.lock, Rank.INSTALL)
+
+    def next_number(self) -> int:
+        return self._board.take_number()
+
+    def claim(self) -> Bracket:
+        return Bracket(self._board.begin_writing, self._board.end_writing)
+
+    def show_progress(self) -> None:
+        self._board.beat()
+
+    def _install(
+        self,
+        manifest: Manifest,
+        flushed: Memtable | None = None,
+        ingested: Run | None = None,
+        publish: Callable[[], None] = lambda: None,
+    ) -> None:
+        tip, board = self._store.tip, self._board
+        if ingested is not None:
+            board.note_commit_time(tip.clock.now())
+        with self.claim():
+            number = self.next_number()
+            manifest = replace(manifest, next_file=number + 1)
+            expect = partial(board.expect_manifest, number)
+            write_manifest(self._store.directory, number, manifest, expect)
+            board.announce_manifest(number)
+        if ingested is not None:
+            tip.keys_ingested += sum(table.summary.keys for table in ingested.tables)
+        tip.catch_up()
+
+
+class SharedReaper(Reaper):
+    """Goes by the directory, since no handle knows what the others have made or still hold.
+
+    A scan holds the lease of its view, so only manifests keep tables. A file that none lists is
+    kept if a live handle may still be writing it: each shows the lowest number that it has taken.
+    """
+
+    def __init__(self, store: LoadedStore, turns: Turns) -> None:
+        super().__init__(store.directory, store.tables, 0, store.manifest)
+        self._turns = turns
+        self._tip = store.tip
+        self._manifests.clear()
+        self._swept: object = None  # the board, as it was at a sweep that left nothing
+
+    def discard(self, tables: Iterable[int]) -> None:
+        self._swept = None
+        super().discard(tables)
+
+    def clear_leftovers(self) -> None:
+        self.discard(())
+
+    def _sweep(self) -> list[str]:
+        turns, board = self._turns, self._turns.board
+        self._tip.pins.renew_overflow()
+        turns.settle()
+        state = board.manifest, board.raise_next_file(0)
+        if state == self._swept:
+            return []
+        with Bracket(lambda: None, partial(board.unlock, Rank.SWEEP)):
+            if not turns.try_lock(Rank.SWEEP):
+                return []
+            claims = [each.writing_since for each in self._directory.seats().occupants()]
+            settled = min(filter(None, (state[1], board.writing_since, *claims)))
+            current = board.manifest
+            listing = self._directory.listing()
+            failures = list(self._retire_manifests(listing, current))
+            failures += self._remove_unlisted(listing, current, settled)
+        if not failures and len(self._manifests) == 1 and settled == state[1]:
+            self._swept = state
+        return failures
+
+    def _retire_manifests(self, listing: Listing, current: int) -> Iterable[str]:
+        directory = self._directory
+        self._held = set(listing.numbers["held"])
+        kinds = {n: kind for kind in ("manifest", "held") for n in listing.numbers[kind]}
+        for number in self._manifests.keys() - kinds.keys():
+            self._unlisted |= self._manifests.pop(number)
+        for number, kind in sorted(kinds.items()):
+            try:
+                if number not in self._manifests:
+                    with suppress(Error):
+                        manifest = read_manifest(directory, directory.name(number, kind))
+                        self._manifests[number] = table_numbers(manifest)
+                        if number <= current:
+                            self._current = max(self._current, (number, manifest.first_log))
+                if number < current and self._remove_manifest(number):
+                    self._unlisted |= self._manifests.pop(number, frozenset())
+                    del kinds[number]
+            except OSError as error:
+                yield str(error)
+        # What a manifest that we cannot read lists, we cannot tell.
+        self._knows_all = current in kinds and kinds.keys() <= self._manifests.keys()
+
+    def _remove_unlisted(self, listing: Listing, current: int, settled: int) -> list[str]:
+        """Files from number `settled` on may be in the making."""
+        directory, failures = self._directory, []
+        if not self._knows_all:
+            return [f"a manifest of {directory.path} cannot be read"]
+        listed = frozenset().union(*self._manifests.values())
+        first_log = self._tip.view.manifest.first_log
+        doomed = [(n, "log") for n in listing.numbers["log"] if n < first_log]
+        doomed += [(n, "tmp") for n in listing.numbers["tmp"] if n < settled]
+        unlisted = [n for n in listing.numbers["table"] if n not in listed]
+        doomed += [(n, "table") for n in unlisted if n < settled or n in self._unlisted]
+        self._unlisted.intersection_update(unlisted)
+        for number, suffix in doomed:
+            try:
+                directory.remove(directory.name(number, suffix))
+            except OSError as error:
+                failures.append(str(error))
+        for number in listing.numbers["staging"]:
+            if number < settled:
+                directory.remove_folder(directory.name(number, "staging"))
+        return failures
+
+
+class SharedAdmission(Admission):
+    turns: Turns
+
+    def yield_to_favoured(self) -> None:
+        super().yield_to_favoured()
+        self.turns.await_favoured()
+
+    def _activate(self, record_size: int, arena_size: int, most_memtables: int) -> None:
+        """Writers enter a segment only once the head is in it, and only the gate's holder puts
+        it there. So what a handle that died here has left is no one's, and can be made anew.
+        """
+        tip, directory = self._tip, self._store.directory
+        with self._scheduler.gate.hold():
+            tip.check_writable()
+            view = tip.view
+            if tip.memtable is None and len(view.memtables) < most_memtables:
+                number = view.memtables[0].next_log if view.memtables else view.manifest.first_log
+                key = salt(view.manifest.store_id, number)
+                segment = Segment(directory, number, directory.create_log(number), key, 0)
+                try:
+                    segment.start()
+                    self.turns.board.raise_head(number << 32 | segment.size)
+                finally:
+                    segment.close()
+        tip.catch_up()

@@ -1,0 +1,161 @@
+"""Reads a segment that other processes are still appending to, from where it last stopped.
+
+Nothing here runs Python code or lets go of the GIL, so a caller can apply each record as it comes.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import cython
+from cython import NULL, address, bint, cast, p_uchar, pointer, size_t, sizeof
+from cython.cimports.cpython.exc import PyErr_SetFromErrno
+from cython.cimports.libc import errno
+from cython.cimports.libc.stdint import uint32_t, uint64_t
+from cython.cimports.libc.stdlib import free, malloc
+from cython.cimports.posix.stat import fstat, struct_stat
+from cython.cimports.posix.unistd import pread
+from cython.cimports.wal.frame import HEADER_SIZE, LAST_FRAME, Frame
+from cython.cimports.wal.tail import OPEN_END
+
+from wal.frame import header
+
+if TYPE_CHECKING:
+    from _typeshed import HasFileno
+
+    from wal.frame import frame_checksum
+    from wal.segment import Segment
+else:
+    from cython.cimports.wal.frame import frame_checksum
+
+FIRST_READ = cython.declare(size_t, 1024)
+LARGEST_READ = cython.declare(size_t, 1 << 20)
+_HEADER = cython.declare(bytes, header())
+
+
+class Tail:
+    """`offset` is where the frames read so far end. With no `file`, the segment counts as read.
+
+    A handle that may append gives its own `segment` on the same file, and that is kept in step.
+    """
+
+    def __init__(
+        self,
+        number: int,
+        file: HasFileno | None = None,
+        salt: uint32_t = 0,
+        segment: Segment | None = None,
+    ) -> None:
+        self.number = number
+        self.base: uint64_t = (number & 0xFFFFFFFF) << 32
+        self.file = file
+        self.fd = -1 if file is None else file.fileno()
+        self.salt = salt
+        self.segment = segment
+        self.offset: size_t = 0
+        self.ended = file is None
+        self.buffer: p_uchar = NULL
+        self.buffer_start: size_t = 0
+        self.buffer_capacity: size_t = 0
+
+    def __dealloc__(self) -> None:
+        free(self.buffer)
+
+    def position(self) -> uint64_t:
+        """The segment and the offset as one number, which only rises along the log."""
+        return self.base | (OPEN_END if self.ended else self.offset)
+
+    def end(self) -> uint64_t:
+        """The position after the last whole frame that the file has now. It reads none for good."""
+        if self.ended or not self.has_header():
+            return self.position()
+        offset: size_t = self.offset
+        self.look_afresh()
+        try:
+            while self.peek(OPEN_END):
+                self.ended = self.frame.size == LAST_FRAME
+                self.offset += sizeof(Frame) + self.record_size
+            return self.position()
+        finally:
+            self.offset, self.ended = offset, False
+            self.look_afresh()
+
+    def has_header(self) -> bint:
+        if self.offset == 0:
+            self.look_afresh()
+            found = self.bytes_at(HEADER_SIZE, OPEN_END)
+            if found != NULL and found[:HEADER_SIZE] == _HEADER:
+                self.offset = HEADER_SIZE
+        return self.offset > 0
+
+    def look_afresh(self) -> cython.void:
+        """Forget bytes that were read ahead: the file may have changed there since."""
+        self.buffer_size: size_t = 0
+        self.read_ahead: size_t = FIRST_READ
+        if self.buffer_capacity > LARGEST_READ:
+            free(self.buffer)
+            self.buffer, self.buffer_capacity = NULL, 0
+
+    def peek(self, limit: size_t) -> bint:
+        """Whether a whole frame comes next, short of `limit`. If so, it is `frame`.
+
+        Unless `limit` is OPEN_END, the file must be at least that long.
+        """
+        if self.ended:
+            return False
+        frame = cast(pointer[Frame], self.bytes_at(sizeof(Frame), limit))
+        if frame == NULL or frame.mark != self.offset ^ self.salt:
+            return False
+        self.record_size: size_t = 0 if frame.size == LAST_FRAME else frame.size
+        self.frame = cast(pointer[Frame], self.bytes_at(sizeof(Frame) + self.record_size, limit))
+        return self.frame != NULL and self.frame.checksum == frame_checksum(
+            self.frame, self.record_size
+        )
+
+    def step(self) -> cython.void:
+        """Go past the frame that `peek` found."""
+        self.ended = self.frame.size == LAST_FRAME
+        self.offset += sizeof(Frame) + self.record_size
+        if self.segment is not None:
+            self.segment.note_appended(self.offset, self.record_size > 0, self.ended)
+
+    def is_blocked(self) -> bool:
+        """Whether something other than a frame comes next: a torn tail, or damage."""
+        self.look_afresh()
+        found = NULL if self.ended else self.bytes_at(sizeof(Frame), OPEN_END)
+        if found == NULL or cast(p_uchar, found)[: sizeof(Frame)] == bytes(sizeof(Frame)):
+            return False
+        return not self.peek(OPEN_END)
+
+    def bytes_at(self, size: size_t, limit: size_t) -> p_uchar:
+        """The next `size` bytes, or NULL if there are fewer."""
+        if self.offset + size > limit:
+            return NULL
+        if limit != OPEN_END and self.segment is not None and self.segment.maps(limit):
+            return self.segment.mapping + self.offset
+        if self.offset + size <= self.buffer_start + self.buffer_size and self.buffer_size:
+            return self.buffer + (self.offset - self.buffer_start)
+        status = cython.declare(struct_stat)
+        if size > LARGEST_READ and (
+            fstat(self.fd, address(status)) or self.offset + size > cast(size_t, status.st_size)
+        ):
+            return NULL
+        wanted: size_t = min(max(size, self.read_ahead), limit - self.offset)
+        self.read_ahead = min(4 * self.read_ahead, LARGEST_READ)
+        self.buffer_start, self.buffer_size = self.offset, 0
+        if wanted > self.buffer_capacity:
+            free(self.buffer)
+            self.buffer = cast(p_uchar, malloc(wanted))
+            self.buffer_capacity = 0 if self.buffer == NULL else wanted
+            if self.buffer == NULL:
+                raise MemoryError
+        while self.buffer_size < size:
+            have: size_t = self.buffer_size
+            got = pread(self.fd, self.buffer + have, wanted - have, self.offset + have)
+            if got == 0:
+                return NULL
+            if got > 0:
+                self.buffer_size += got
+            elif errno.errno != errno.EINTR:
+                PyErr_SetFromErrno(OSError)
+        return self.buffer
