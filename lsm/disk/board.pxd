@@ -74,7 +74,8 @@ cdef struct Post:
     uint64_t seq_after  # zero in a free place
     double time, created
     uint32_t line
-    unsigned char is_feed, is_firm, unused[2]  # a firm one has passed its own check
+    unsigned char is_feed, is_firm  # a firm one has passed its own check
+    unsigned char unused[2]
     unsigned char is_named, width, size, is_cut  # the last three are of the file's name
     unsigned char file[FILE_NAME]
 

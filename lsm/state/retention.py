@@ -40,7 +40,7 @@ class Retention:
         tip.catch_up()
         epoch = tip.clock.latest, tip.seq
         due = max(tip.next_epoch, self._unchanged_since())
-        if self.timeline.time_of(epoch[1]) < due < epoch[0]:
+        if self.timeline.time_of(epoch[1]) <= due < epoch[0]:
             self.timeline.note(due, epoch[1])
         self.timeline.note(*epoch)
         self.timeline.forget_before(self.watermark())
