@@ -18,6 +18,7 @@ cdef class Lens:
     cpdef object key_out(self, bytes key)
     cpdef object value_out(self, bytes value)
     cpdef bytes stored(self, object key, bytes default)
+    cpdef tuple prefix_bounds(self, object prefix)
 
 cdef bytes as_bytes(object data, str role, Py_ssize_t limit)
 cpdef bytes prefix_end(bytes prefix)

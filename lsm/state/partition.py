@@ -12,6 +12,7 @@ from cython import Py_ssize_t
 from cython.cimports.libc.stdint import uint64_t
 from cython.cimports.sstable.entry import MAX_USER_KEY, MAX_USER_VALUE
 
+from lsm.codecs import KEYS_WITH_PREFIXES
 from lsm.errors import ClosedError
 
 # In a buffer's format. Z alone is a pointer to wide characters, and before a float a complex one.
@@ -141,3 +142,13 @@ class Lens:
     def stored(self, key: Any, default: bytes) -> bytes:
         """A bound as the tree has it."""
         return default if key is None else self.partition.prefix + self.key_in(key)
+
+    def prefix_bounds(self, prefix: Any) -> tuple[bytes, bytes]:
+        """The stored keys `low <= key < high` are those that start with `prefix`.
+
+        `high` need not be the encoding of any key, so `key_out` may refuse it.
+        """
+        if self.partition.keys not in KEYS_WITH_PREFIXES:
+            raise TypeError(f"{self.partition.keys} keys have no prefixes: use start and stop")
+        low: bytes = self.partition.prefix + self.key_in(prefix)
+        return low, prefix_end(low)

@@ -1,7 +1,9 @@
 import json
 import math
 import pickle
+from datetime import UTC, date, datetime, timedelta, timezone
 from itertools import pairwise
+from uuid import UUID
 
 import pytest
 from hypothesis import example, given
@@ -19,13 +21,17 @@ INTEGERS = st.integers() | st.builds(
 LETTERS = "\0\1a\x7f\x80\xff\u07ff\u0800\ud7ff\ue000\uffff\U00010000\U0010ffff"
 TEXT = st.lists(st.sampled_from(LETTERS), max_size=3).map("".join)
 BYTES = st.lists(st.sampled_from([0, 1, 2, 254, 255]), max_size=3).map(bytes)
+FLOATS = st.floats(allow_nan=False)
+ZONES = st.just(UTC) | st.integers(-1439, 1439).map(lambda n: timezone(timedelta(minutes=n)))
+MOMENTS = st.datetimes(datetime(1, 1, 2), datetime(9999, 12, 30), timezones=ZONES)
+SCALARS = {"float": FLOATS, "datetime": MOMENTS, "date": st.dates(), "uuid": st.uuids()}
 ELEMENTS = st.recursive(
-    st.none() | st.booleans() | INTEGERS | st.floats(allow_nan=False) | TEXT | BYTES,
+    st.one_of(st.none(), st.booleans(), INTEGERS, TEXT, BYTES, *SCALARS.values()),
     lambda inner: st.lists(inner, max_size=3).map(tuple),
     max_leaves=5,
 )
 TUPLES = st.lists(ELEMENTS, max_size=3).map(tuple)
-TYPES_IN_ORDER = [type(None), bytes, str, tuple, int, float, bool]
+TYPES_IN_ORDER = [type(None), bytes, str, tuple, int, float, bool, date, datetime, UUID]
 
 
 def documented_order(element):
@@ -55,6 +61,19 @@ def test_strings_keep_their_order(keys):
     check_order("str", keys)
 
 
+@pytest.mark.parametrize("codec", SCALARS)
+@given(data=st.data())
+def test_scalars_keep_their_order(codec, data):
+    check_order(codec, data.draw(st.lists(SCALARS[codec], min_size=8)))
+
+
+def test_the_ends_of_each_scalar_are_keys():
+    check_order("float", [-math.inf, -5e-324, -0.0, 0.0, 5e-324, math.inf])
+    check_order("date", [date.min, date.max])
+    check_order("datetime", [end.replace(tzinfo=UTC) for end in (datetime.min, datetime.max)])
+    check_order("uuid", [UUID(int=0), UUID(int=2**128 - 1)])
+
+
 @given(st.lists(TUPLES, min_size=6, max_size=12))
 @example([(n,) for n in (-math.inf, -1.5, -5e-324, -0.0, 0.0, 5e-324, math.inf)])
 @example([(), ((),), ((), ()), ((None,),), (((),),), (b"",), (b"\0",), (b"", b""), (b"\0\1",)])
@@ -81,7 +100,17 @@ BAD_KEYS = {
     "bytes": ["text", 1, None, bytes(65_536)],
     "str": [b"bytes", 1, None, "\ud800", "é" * 40_000],
     "int": ["1", 1.0, True, None, 256**65_535],
-    "tuple": [[1], "a", None, ([],), (math.nan,), ({},), nested(200)],
+    "tuple": [[1], "a", None, ([],), (math.nan,), ({},), nested(200), (datetime.now(),)],
+    "float": ["1.0", True, None, math.nan, 2**53 + 1, 10**400, 1j],
+    "datetime": [
+        0,
+        date.today(),
+        datetime.now(),
+        datetime.min.replace(tzinfo=timezone(timedelta(hours=1))),
+        datetime.max.replace(tzinfo=timezone(timedelta(hours=-1))),
+    ],
+    "date": ["2030-01-31", None, datetime.now(), datetime.now(UTC)],
+    "uuid": [str(UUID(int=1)), bytes(16), 1],
 }
 
 

@@ -1,4 +1,4 @@
-"""The named codecs of typed keyspaces. Key codecs keep order: a < b implies dumps(a) < dumps(b).
+"""The codecs of the first release, unchanged: the reference for stored bytes and for refusals.
 
 An integer from zero up is a length and big-endian digits: one byte 0x80 + n for n < 127 digits,
 else 0xFF and n in two bytes. A negative one is the bitwise complement of the encoding of ~n.
