@@ -39,7 +39,10 @@ def put(
         value = sys.stdin.buffer.read().decode(errors="surrogateescape")
     with stores.creating(store, keyspace, key_codec, value_codec) as (_, target):
         keys, values = notations(target, in_hex)
-        target.put(keys.parse(key), values.parse(value), ttl=ttl)
+        try:
+            target.put(keys.parse(key), values.parse(value), ttl=ttl)
+        except OverflowError as error:  # MessagePack's integers have 64 bits
+            raise Failure(str(error)) from None
 
 
 @click.command()

@@ -8,10 +8,43 @@ from __future__ import annotations
 import base64
 import json
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NoReturn
+from datetime import UTC, date, datetime
+from typing import TYPE_CHECKING, Any, NoReturn
+from uuid import UUID
 
 from lsm.cli.terminal import printable, to_json
+
+if TYPE_CHECKING:
+    from lsm.codecs.msgpack import MessagePack
+
+_EXPECTED = {
+    "int": "an integer",
+    "float": "a number",
+    "tuple": 'a JSON array such as ["a",1]',
+    "datetime": "a time with its zone, such as 2030-01-31T12:00:00Z",
+    "date": "a date such as 2030-01-31",
+    "uuid": "a UUID",
+    "json": "JSON",
+    "msgpack": "JSON",
+}
+_JSON_TYPES = {"int": (int,), "float": (float, int, dict), "tuple": (list,)}
+
+
+def _moment(text: str) -> datetime:
+    moment = datetime.fromisoformat(text)
+    if moment.tzinfo is None:
+        raise ValueError("it has no zone")
+    return moment.astimezone(UTC)
+
+
+# The keys that JSON holds as strings, by the name of their codec.
+_FROM_STRING: dict[str, Callable[[str], object]] = {
+    "datetime": _moment,
+    "date": date.fromisoformat,
+    "uuid": UUID,
+}
 
 
 @dataclass(frozen=True)
@@ -35,6 +68,10 @@ class Notation:
                 return text
             if self.codec == "int":
                 return int(text)
+            if self.codec == "float":
+                return float(text) if text in ("inf", "-inf") else _finite(text)
+            if self.codec in _FROM_STRING:
+                return _from_string(self.codec, text)
             return self.from_fields({self.role: parse_json(text)})
         except (ValueError, RecursionError):
             raise ValueError(f"the {self.role} {text!r:.60} is not {self._expected}") from None
@@ -46,25 +83,32 @@ class Notation:
     def _expected(self) -> str:
         if self.is_bytes and self.in_hex:
             return "hex"
-        kinds = {"int": "an integer", "tuple": 'a JSON array such as ["a",1]', "json": "JSON"}
-        return kinds.get(self.codec, "UTF-8 text")
+        return _EXPECTED.get(self.codec, "UTF-8 text")
 
     def text(self, item: Any) -> str:
         if self.is_bytes:
             data: bytes = item
             return data.hex() if self.in_hex else data.decode(errors="surrogateescape")
-        if self.codec == "str":
+        if self.codec in ("str", "float"):
             return str(item)
-        return to_json(_tuple_to_json(item) if self.codec == "tuple" else item)
+        if self.codec in _FROM_STRING:
+            return _to_string(item)
+        return to_json(item if self.codec == "json" else _tagged(item))
 
     def show(self, item: Any) -> str:
         return printable(self.text(item))
 
     def fields(self, item: Any, name: str | None = None) -> dict[str, Any]:
-        """Bytes that are not UTF-8 go in base64, under a name that says so."""
+        """What JSON cannot hold goes in base64, under a name that says so."""
         name = name or self.role
-        if item is None or not self.is_bytes:
-            return {name: _tuple_to_json(item) if self.codec == "tuple" else item}
+        if item is None or self.codec == "json":
+            return {name: item}
+        if self.codec == "msgpack":
+            if _fits_json(item):
+                return {name: item}
+            return {f"{name}_base64": base64.b64encode(_msgpack().dumps(item)).decode()}
+        if not self.is_bytes:
+            return {name: _to_string(item) if self.codec in _FROM_STRING else _tagged(item)}
         try:
             return {name: item.hex() if self.in_hex else item.decode()}
         except UnicodeDecodeError:
@@ -75,15 +119,19 @@ class Notation:
         if (name in record) == (encoded in record):
             raise ValueError(f'expected either "{name}" or "{encoded}"')
         if encoded in record:
+            if self.codec == "msgpack":
+                return _msgpack().loads(_from_base64(record[encoded]))
             if not self.is_bytes:
                 raise ValueError(f'"{encoded}" is for bytes, but the codec is {self.codec!r}')
             return _from_base64(record[encoded])
         item = record[name]
-        if self.codec == "json":
+        if self.codec in ("json", "msgpack"):
             return item
-        if type(item) is not {"int": int, "tuple": list}.get(self.codec, str):
+        if type(item) not in _JSON_TYPES.get(self.codec, (str,)):
             raise ValueError(f"the {name} {to_json(item):.60} is not {self._expected}")
-        return str(item).encode() if self.is_bytes else _tuple_from_json(item)
+        if self.codec in _FROM_STRING:
+            return _from_string(self.codec, item)
+        return str(item).encode() if self.is_bytes else _untagged(item)
 
 
 def notations(view: Any, in_hex: bool = False) -> tuple[Notation, Notation]:
@@ -97,7 +145,7 @@ def refuse_constant(name: str) -> NoReturn:
 
 
 def _finite(digits: str) -> float:
-    if math.isinf(number := float(digits)):
+    if not math.isfinite(number := float(digits)):
         raise ValueError(f"{digits} is too large for a float")
     return number
 
@@ -112,24 +160,75 @@ def _from_base64(text: Any) -> bytes:
         raise ValueError(f"{to_json(text):.60} is not base64") from None
 
 
-def _tuple_to_json(element: Any) -> Any:
-    if isinstance(element, tuple):
-        return [_tuple_to_json(each) for each in element]
-    if isinstance(element, bytes):
-        return {"base64": base64.b64encode(element).decode()}
-    if isinstance(element, float) and math.isinf(element):
-        return {"float": str(element)}
-    return element
+def _msgpack() -> MessagePack:
+    from lsm.codecs import MSGPACK  # it loads compiled modules, which --help need not
+
+    return MSGPACK
 
 
-def _tuple_from_json(element: Any) -> Any:
+def _to_string(key: date | UUID) -> str:
+    return key.isoformat() if isinstance(key, date) else str(key)
+
+
+def _from_string(codec: str, text: str) -> object:
+    try:
+        return _FROM_STRING[codec](text)
+    except (ValueError, OverflowError):
+        raise ValueError(f"{to_json(text):.60} is not {_EXPECTED[codec]}") from None
+
+
+def _fits_json(item: Any) -> bool:
+    """Whether a MessagePack value comes back from JSON as it is."""
+    unseen = [item]
+    while unseen:
+        match unseen.pop():
+            case dict() as members if all(isinstance(name, str) for name in members):
+                unseen += members.values()
+            case list() as elements:
+                unseen += elements
+            case float() as number if math.isfinite(number):
+                pass
+            case None | str() | int():
+                pass
+            case _:
+                return False
+    return True
+
+
+def _tagged(item: Any) -> Any:
+    """For JSON: a type that it lacks becomes an object whose one member names the type."""
+    if item is None or isinstance(item, str | int):
+        return item
+    if isinstance(item, tuple | list):
+        return list(map(_tagged, item))
+    if isinstance(item, bytes):
+        return {"base64": base64.b64encode(item).decode()}
+    if isinstance(item, float):
+        return item if math.isfinite(item) else {"float": str(item)}
+    if isinstance(item, date):
+        return {"datetime" if isinstance(item, datetime) else "date": _to_string(item)}
+    if isinstance(item, UUID):
+        return {"uuid": _to_string(item)}
+    # The rest are found only in MessagePack values.
+    if not isinstance(item, dict):
+        return {"ext": [item.code, _tagged(bytes(item.data))]}
+    if all(isinstance(name, str) for name in item):
+        return dict(zip(item, map(_tagged, item.values()), strict=True))
+    return {"map": list(map(_tagged, item.items()))}
+
+
+def _untagged(element: Any) -> Any:
+    """A key, or a part of one."""
     match element:
         case list():
-            return tuple(map(_tuple_from_json, element))
+            return tuple(map(_untagged, element))
         case {"base64": text}:
             return _from_base64(text)
         case {"float": "inf" | "-inf" as text}:
             return float(text)
         case dict():
+            for codec in _FROM_STRING:
+                if isinstance(element.get(codec), str):
+                    return _from_string(codec, element[codec])
             raise ValueError(f"{to_json(element):.60} cannot be part of a key")
     return element

@@ -63,10 +63,14 @@ def codecs(command: F) -> F:
     return _together(
         click.option(
             "--key-codec",
-            type=click.Choice(["bytes", "str", "int", "tuple"]),
+            type=click.Choice(
+                ["bytes", "str", "int", "float", "datetime", "date", "uuid", "tuple"]
+            ),
             help="For a new keyspace.",
         ),
         click.option(
-            "--value-codec", type=click.Choice(["bytes", "str", "json"]), help="For a new keyspace."
+            "--value-codec",
+            type=click.Choice(["bytes", "str", "json", "msgpack"]),
+            help="For a new keyspace.",
         ),
     )(command)

@@ -19,7 +19,7 @@ from lsm.cli.notation import Notation, notations, parse_json
 from lsm.cli.rows import json_objects
 from lsm.cli.source import Source
 from lsm.cli.terminal import counted
-from lsm.codecs import CUSTOM, KEY_CODECS, VALUE_CODECS
+from lsm.codecs import CUSTOM, KEY_CODECS, MSGPACK, VALUE_CODECS
 from lsm.state.catalog import check_name
 from lsm.state.partition import Lens, Partition
 
@@ -124,6 +124,8 @@ def _read(source: Source, scratch: IO[bytes]) -> dict[str | None, _Load]:
     def declare(name: str | None, keys: Any, values: Any) -> None:
         if keys not in KEY_CODECS or values not in (*VALUE_CODECS, CUSTOM):
             raise ValueError(f"unknown codecs {keys!r} and {values!r}")
+        if values == "msgpack":
+            MSGPACK.require()  # before any keyspace is loaded
         if previous := next(reversed(loads.values()), None):  # or memory would grow with each
             previous.lasting.flush()
             previous.expiring.flush()
@@ -147,7 +149,7 @@ def _read(source: Source, scratch: IO[bytes]) -> dict[str | None, _Load]:
                     raise ValueError(f"no earlier line gives the codecs of keyspace {name!r}")
                 declare(None, "bytes", "bytes")
             loads[name].add(record)
-        except (ValueError, TypeError, OverflowError) as error:
+        except (ValueError, TypeError, OverflowError, RecursionError) as error:
             raise BadLine(source.name, line, error) from None
     return loads
 

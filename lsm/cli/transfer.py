@@ -139,7 +139,7 @@ def _ingest(db: lsm.DB, target: lsm.DB | lsm.Keyspace, rows: Rows) -> tuple[int,
     before = db.stats().keys_ingested
     try:
         target.ingest(pairs())
-    except (ValueError, TypeError) as error:  # an ingest checks each pair as it takes it
+    except (ValueError, TypeError, OverflowError) as error:  # an ingest checks each pair it takes
         raise rows.fault(error) from None
     return count, count - (db.stats().keys_ingested - before)
 

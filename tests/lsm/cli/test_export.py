@@ -107,7 +107,7 @@ def test_one_keyspace_under_another_name(run, db):
         ('{"key":"k","value":"","expires":"soon"}', 'line 2: "expires"'),
         ('{"key":"a","value":"","expires":9e9}', "line 2: where keys expire"),
         ('{"keyspace":"x","key":"k","value":""}', "line 2: no earlier line"),
-        ('{"keyspace":"x","codecs":{"keys":"uuid","values":"str"}}', "line 2: unknown codecs"),
+        ('{"keyspace":"x","codecs":{"keys":"decimal","values":"str"}}', "line 2: unknown codecs"),
         ('{"keyspace":"n","codecs":{"keys":"str","values":"str"}}', "has int keys"),
     ],
 )
