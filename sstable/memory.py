@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 import cython
-from crc32c import crc32c
 from cython import NULL, address, cast, p_uchar, p_void, size_t
 from cython.cimports.cpython.buffer import (
     Py_buffer,
@@ -20,6 +19,8 @@ from cython.cimports.libc.string import memcpy
 from cython.cimports.posix import mman
 from cython.cimports.sstable.entry import Slice, slice_at
 from cython.cimports.sstable.memory import HUGE_PAGE, MADV_HUGEPAGE
+
+from sstable.crc import crc32c
 
 
 def out_of_memory() -> cython.int:

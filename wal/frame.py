@@ -18,11 +18,12 @@ import struct
 from typing import TYPE_CHECKING
 
 import cython
-from crc32c import crc32c
 from cython import cast, p_uchar, pointer, size_t, sizeof
 from cython.cimports.cpython.buffer import Py_buffer, PyBuffer_FillInfo
 from cython.cimports.libc.stdint import int64_t
 from cython.cimports.wal.frame import Frame
+
+from wal.crc import crc32c as crc32c
 
 MAGIC = b"snaplsmL"
 VERSION = 1
