@@ -13,10 +13,9 @@ import os
 import struct
 from contextlib import suppress
 
-from crc32c import crc32c
-
 from lsm.base.process import Descriptor, forks_made
 from lsm.disk.fs import FileSystem, Place
+from wal.frame import crc32c
 
 LOCK = "LOCK"
 CREATED = b"snaplsm\n"

@@ -17,14 +17,13 @@ from math import isfinite
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
-from crc32c import crc32c
-
 from compaction.horizon import RangeDelete
 from compaction.tables import LEVELS, Debt, Garbage, TableInfo, Tree
 from lsm.base.options import Settings
 from lsm.base.process import Descriptor
 from lsm.disk.directory import Directory
 from lsm.errors import CorruptionError, FormatError
+from wal.frame import crc32c
 
 MAGIC = b"snaplsmM"
 VERSION = 1
