@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from lsm.base.options import one_of
-from lsm.codecs import CUSTOM, KEY_CODECS, VALUE_CODECS
+from lsm.codecs import CUSTOM, KEY_CODECS, MSGPACK, VALUE_CODECS
 from lsm.disk.manifest import SavedKeyspace
 from lsm.errors import FormatError
 from lsm.state.partition import Lens, Partition
@@ -26,6 +26,8 @@ def codec_names(keys: str | None, values: object) -> tuple[str | None, str | Non
         one_of("keys", keys, *KEY_CODECS)
     if isinstance(values, str):
         one_of("values", values, *VALUE_CODECS)
+        if values == "msgpack":
+            MSGPACK.require()
     elif values is not None:
         if not all(callable(getattr(values, method, None)) for method in ("dumps", "loads")):
             raise TypeError("values must be a codec's name, or an object with dumps and loads")
@@ -43,6 +45,8 @@ class Catalog:
         for saved in keyspaces:
             if saved.keys not in KEY_CODECS or saved.values not in (*VALUE_CODECS, CUSTOM):
                 raise FormatError(f"keyspace {saved.name!r} has a codec from a newer release")
+            if saved.values == "msgpack":
+                MSGPACK.preload()  # a later import may fail: at exit, or after a setuid
             partition = Partition(saved.number, saved.name, saved.keys, saved.values)
             partition.dropped = saved.dropped if saved.dropped <= last_seq else 0
             self.add(partition)
