@@ -68,6 +68,6 @@ def _cause(error: Exception) -> str:
             return f"{error} (lsm repair salvages what is readable)"
         case OSError(strerror=str(reason), filename=file):
             return f"{os.fsdecode(file)}: {reason}" if isinstance(file, str | bytes) else reason
-        case Failure() | lsm.Error() | OSError() | ValueError() | TypeError():
+        case Failure() | lsm.Error() | OSError() | ValueError() | TypeError() | ImportError():
             return str(error)
     return f"unexpected {error!r} (set LSM_TRACEBACK=1 to see where)"
