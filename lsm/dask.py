@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from functools import partial
 from math import ceil
 from types import SimpleNamespace
-from typing import Any, Literal
+from typing import Any
 
 try:
     import dask.bag
@@ -29,9 +29,9 @@ from lsm.api.snapshot import Snapshot, reopen_snapshot
 from lsm.base.options import MIB, Path, whole
 from lsm.bulk.marks import marks_of, split
 from lsm.bulk.stage import adopt_staged, staging
-from lsm.codecs import Codec
+from lsm.codecs import Codec, KeyCodecName, ValueCodecName
 from lsm.errors import SnapshotTooOldError
-from lsm.state.partition import Lens, prefix_end, restored_codec
+from lsm.state.partition import Lens, restored_codec
 
 __all__ = ["load", "scan"]
 
@@ -89,8 +89,8 @@ def load(
     path: Path | DB,
     *,
     keyspace: str | None = None,
-    keys: Literal["bytes", "str", "int", "tuple"] | None = None,
-    values: Literal["bytes", "str", "json"] | Codec | None = None,
+    keys: KeyCodecName | None = None,
+    values: ValueCodecName | Codec | None = None,
     scheduler: Any = None,
 ) -> int:
     """Load a Bag of (key, value) pairs in any order as one commit, and return its number.
@@ -205,10 +205,8 @@ def _stored_range(lens: Lens, start: Any, stop: Any, prefix: Any) -> tuple[bytes
     low, high = lens.stored(start, lens.partition.prefix), lens.stored(stop, lens.partition.end)
     if prefix is None:
         return low, high
-    if lens.partition.keys == "int":
-        raise TypeError("int keys have no prefixes: use start and stop")
-    stem = lens.stored(prefix, b"")
-    return max(low, stem), min(high, prefix_end(stem))
+    first, end = lens.prefix_bounds(prefix)
+    return max(low, first), min(high, end)
 
 
 def _read(

@@ -70,7 +70,7 @@ with lsm.open(Path("data"), keep_history=timedelta(days=1), gc="interval") as db
     assert_type(db.keyspace("name", keys="int", values=pickle), lsm.Keyspace)
     assert_type(db.keyspace("name").put(1, {}), int)
     assert_type(db.keyspaces(), list[str])
-    db.keyspace("name", keys="float")  # type: ignore[arg-type]
+    db.keyspace("name", keys="complex")  # type: ignore[arg-type]
 
     assert_type(db.stats().levels[0].disk_bytes, int)
     assert_type(db.space().snapshots[0].pinned_bytes, int)

@@ -26,7 +26,7 @@ from lsm.base.options import (
     seconds,
     whole,
 )
-from lsm.codecs import Codec
+from lsm.codecs import Codec, KeyCodecName, ValueCodecName
 from lsm.disk.directory import Directory
 from lsm.engine import names
 from lsm.engine.checkpoint import checkpoint
@@ -197,8 +197,8 @@ class DB(BlockOpener, Collection[bytes, bytes, Bytes, Bytes]):
         self,
         name: str,
         *,
-        keys: Literal["bytes", "str", "int", "tuple"] | None = None,
-        values: Literal["bytes", "str", "json"] | Codec | None = None,
+        keys: KeyCodecName | None = None,
+        values: ValueCodecName | Codec | None = None,
     ) -> Keyspace:
         """The keyspace of this name, made if there is none. Named codecs are saved with it.
 

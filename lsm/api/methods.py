@@ -21,10 +21,9 @@ from lsm.base.options import seconds
 
 if TYPE_CHECKING:
     from lsm.access.direct import Access, PastAccess
-    from lsm.state.partition import Lens, prefix_end
+    from lsm.state.partition import Lens
 else:
     from cython.cimports.lsm.access.direct import PastAccess
-    from cython.cimports.lsm.state.partition import prefix_end
 
 
 @cython.nonecheck(True)  # in case `__init__` never ran
@@ -53,10 +52,8 @@ class Handle:
         low: bytes = lens.stored(start, lens.partition.prefix)
         high: bytes = lens.stored(stop, lens.partition.end)
         if prefix is not None:
-            if lens.partition.keys == "int":
-                raise TypeError("int keys have no prefixes: use start and stop")
-            stem: bytes = lens.stored(prefix, b"")
-            low, high = max(low, stem), min(high, prefix_end(stem))
+            first, end = lens.prefix_bounds(prefix)
+            low, high = max(low, first), min(high, end)
         return self._access.scan(lens, low, high, reverse, shape, self)
 
     def submit(

@@ -188,7 +188,7 @@ def test_scalar_keys_last_and_have_no_prefixes(open_db, codec, key):
     space = open_db().keyspace("space")
     assert list(space.scan(key)) == [(key, b"v")]
     with pytest.raises(TypeError, match=f"{codec} keys have no prefixes"):
-        space._lens.prefix_bounds(key)
+        space.scan(prefix=key)
 
 
 def test_the_bounds_of_a_prefix(db):

@@ -30,7 +30,7 @@ def test_a_codec_that_differs_from_the_saved_one(db):
     "arguments",
     [
         *({"name": name} for name in ("", b"bytes", None, "x" * 1025)),
-        *({"name": "a", "keys": keys} for keys in ("float", pickle, [])),
+        *({"name": "a", "keys": keys} for keys in ("complex", pickle, [])),
         *({"name": "a", "values": values} for values in ("yaml", object())),
     ],
 )
