@@ -24,6 +24,8 @@ from lsm.errors import (
     SnapshotTooOldError,
 )
 
+__version__ = "0.1.0"
+
 # Unless it is forced off, a free-threaded Python turns the GIL on as it loads a compiled module.
 if getattr(sys.flags, "gil", None) == 0:
     raise ImportError("lsm needs the GIL: run Python without PYTHON_GIL=0 and -X gil=0")
@@ -59,7 +61,7 @@ else:
         raise AttributeError(f"module 'lsm' has no attribute {name!r}")
 
     def __dir__():
-        return __all__
+        return [*__all__, "__version__"]
 
 
 __all__ = [
