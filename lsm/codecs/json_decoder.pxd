@@ -1,5 +1,3 @@
-from sstable.entry cimport Slice
-
 cdef extern from "Python.h":
     double PyOS_string_to_double(const char*, char**, void*) except? -1.0
 
@@ -7,8 +5,6 @@ cdef enum:
     MAX_DEPTH = 64
     EXACT_DIGITS = 15  # in a double
     SMALL_DIGITS = 18  # in 64 bits
-    NAME_SLOTS = 512
-    LONGEST_KEPT_NAME = 32
 
 cdef struct Input:
     unsigned char* at
@@ -22,5 +18,4 @@ cdef object read_array(Input* source, int depth)
 cdef object read_object(Input* source, int depth)
 cdef object read_string(Input* source, bint is_name)
 cdef object read_escaped(Input* source, unsigned char* start)
-cdef object name_of(Slice utf8)
 cdef object read_number(Input* source)

@@ -19,18 +19,15 @@ from cython.cimports.libc.stdint import int64_t, uint64_t
 from cython.cimports.libc.string import memcmp
 from cython.cimports.lsm.codecs.json_decoder import (
     EXACT_DIGITS,
-    LONGEST_KEPT_NAME,
     MAX_DEPTH,
-    NAME_SLOTS,
     SMALL_DIGITS,
     Input,
     PyOS_string_to_double,
 )
-from cython.cimports.lsm.codecs.scratch import PyUnicode_IS_COMPACT_ASCII, ascii_of, text_of
+from cython.cimports.lsm.codecs.scratch import name_of, text_of
 from cython.cimports.sstable.entry import Slice, slice_at, slice_of
 
 _UNUSUAL = cython.declare(object, object())
-_names = cython.declare(list, [""] * NAME_SLOTS)  # recent ones, in ASCII, by their hash
 
 
 def load_json(data: bytes, /) -> Any:
@@ -121,7 +118,7 @@ def read_string(source: pointer[Input], is_name: bint) -> Any:
     if not skip(source, ord('"')):
         return read_escaped(source, start)
     utf8: Slice = slice_at(start, at - start)
-    return name_of(utf8) if is_name and utf8.size <= LONGEST_KEPT_NAME else text_of(utf8)
+    return name_of(utf8) if is_name else text_of(utf8)
 
 
 def read_escaped(source: pointer[Input], start: p_uchar) -> Any:
@@ -132,22 +129,6 @@ def read_escaped(source: pointer[Input], start: p_uchar) -> Any:
         return _UNUSUAL
     source.at = at + 1
     return scanstring(text_of(slice_at(start, source.at - start)), 0)[0]
-
-
-def name_of(utf8: Slice) -> Any:
-    """Records repeat their names, and a string that is used again already knows its hash."""
-    slot: size_t = 0
-    at: size_t
-    for at in range(utf8.size):
-        slot = slot * 31 + utf8.data[at]
-    slot %= NAME_SLOTS
-    name = _names[slot]
-    known: Slice = ascii_of(name)
-    if known.size != utf8.size or memcmp(known.data, utf8.data, utf8.size):
-        name = text_of(utf8)
-        if PyUnicode_IS_COMPACT_ASCII(name):
-            _names[slot] = name
-    return name
 
 
 def read_number(source: pointer[Input]) -> Any:

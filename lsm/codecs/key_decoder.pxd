@@ -4,7 +4,8 @@ from sstable.entry cimport Slice
 
 ctypedef object (*Reader)(Slice*)
 
-cdef object read_whole(bytes data, Reader read)
+cdef Reader reader_behind(object load) except? NULL
+cdef object read_whole(Slice rest, Reader read)
 cdef unsigned char* take(Slice* rest, size_t size) except NULL
 cdef uint64_t number_at(unsigned char* digits, size_t size, unsigned char flip) noexcept
 cdef object read_int(Slice* rest)

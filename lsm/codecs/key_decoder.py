@@ -17,7 +17,7 @@ from cython.cimports.libc.stdint import int64_t, uint64_t
 from cython.cimports.libc.string import memcpy
 from cython.cimports.lsm.codecs import key_layout as layout
 from cython.cimports.lsm.codecs.key_decoder import Reader
-from cython.cimports.lsm.codecs.scratch import text_of
+from cython.cimports.lsm.codecs.scratch import name_of, text_of
 from cython.cimports.sstable.entry import Slice, slice_at, slice_of, to_bytes
 
 from lsm.codecs.conversions import FIRST_MOMENT
@@ -30,35 +30,43 @@ def load_str(data: bytes, /) -> str:
 
 
 def load_int(data: bytes, /) -> Any:
-    return read_whole(data, read_int)
+    return read_whole(slice_of(data), read_int)
 
 
 def load_float(data: bytes, /) -> Any:
-    return read_whole(data, read_float)
+    return read_whole(slice_of(data), read_float)
 
 
 def load_date(data: bytes, /) -> Any:
-    return read_whole(data, read_date)
+    return read_whole(slice_of(data), read_date)
 
 
 def load_datetime(data: bytes, /) -> Any:
-    return read_whole(data, read_datetime)
+    return read_whole(slice_of(data), read_datetime)
 
 
 def load_uuid(data: bytes, /) -> Any:
-    return read_whole(data, read_uuid)
+    return read_whole(slice_of(data), read_uuid)
 
 
 def load_tuple(data: bytes, /) -> Any:
-    return read_whole(data, read_tuple)
+    return read_whole(slice_of(data), read_tuple)
+
+
+def reader_behind(load: object) -> Reader:
+    """With `read_whole` it does what `load` does, and needs no `bytes`. NULL if there is none."""
+    if load is load_tuple:
+        return read_tuple
+    if load is load_int:
+        return read_int
+    return cython.NULL
 
 
 def _damaged(cause: str) -> ValueError:
     return ValueError(f"a stored key does not fit its keyspace's codec: {cause}")
 
 
-def read_whole(data: bytes, read: Reader) -> Any:
-    rest: Slice = slice_of(data)
+def read_whole(rest: Slice, read: Reader) -> Any:
     key = read(address(rest))
     if rest.size:
         raise _damaged("bytes follow its end")
@@ -147,7 +155,7 @@ def read_escaped(rest: pointer[Slice], is_text: bint) -> Any:
     if has_zeros:
         plain: bytes = to_bytes(body).replace(b"\0\xff", b"\0")
         return text_of(slice_of(plain)) if is_text else cast(object, plain)
-    return text_of(body) if is_text else cast(object, to_bytes(body))
+    return name_of(body) if is_text else cast(object, to_bytes(body))
 
 
 def read_element(rest: pointer[Slice], depth: cython.int) -> Any:

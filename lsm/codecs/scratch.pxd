@@ -7,9 +7,13 @@ cdef extern from "Python.h":
     Py_ssize_t PyUnicode_GET_LENGTH(object)
     object PyUnicode_New(Py_ssize_t, Py_UCS4)
 
+cdef enum:
+    NAME_SLOTS = 512
+
 cdef Buffer borrow_buffer()
 cdef bytes finish(Buffer out)
 cdef str text_of(Slice utf8)
+cdef object name_of(Slice utf8)
 
 cdef inline unsigned char* room(Buffer out, size_t size) except NULL:
     """`Buffer.extend`, without a call where there is space."""

@@ -1,14 +1,20 @@
-"""What the compiled codecs share: a buffer to write in, and a quick way to make a string."""
+"""What the compiled codecs share: a buffer to write in, and quick ways to make a string."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import cython
 from cython import cast, p_char, size_t
 from cython.cimports.cpython.unicode import PyUnicode_DecodeUTF8
-from cython.cimports.libc.string import memcpy
-from cython.cimports.lsm.codecs.scratch import PyUnicode_DATA, PyUnicode_New
+from cython.cimports.libc.string import memcmp, memcpy
+from cython.cimports.lsm.codecs.scratch import (
+    NAME_SLOTS,
+    PyUnicode_DATA,
+    PyUnicode_IS_COMPACT_ASCII,
+    PyUnicode_New,
+    ascii_of,
+)
 from cython.cimports.sstable.entry import Slice
 
 if TYPE_CHECKING:
@@ -20,6 +26,7 @@ LARGEST_KEPT = cython.declare(size_t, 64 << 10)
 SHORT_TEXT = cython.declare(size_t, 32)
 
 _spare = cython.declare(Buffer, None)
+_names = cython.declare(list, [""] * NAME_SLOTS)  # recent ones, in ASCII, by their hash
 
 
 def borrow_buffer() -> Buffer:
@@ -51,3 +58,21 @@ def text_of(utf8: Slice) -> str:
             memcpy(PyUnicode_DATA(text), utf8.data, utf8.size)
             return cast(str, text)
     return PyUnicode_DecodeUTF8(cast(p_char, utf8.data), utf8.size, cython.NULL)
+
+
+def name_of(utf8: Slice) -> Any:
+    """For text that tends to repeat. A string that is used again already knows its hash."""
+    if utf8.size > SHORT_TEXT:
+        return text_of(utf8)
+    slot: size_t = 0
+    at: size_t
+    for at in range(utf8.size):
+        slot = slot * 31 + utf8.data[at]
+    slot %= NAME_SLOTS
+    name = _names[slot]
+    known: Slice = ascii_of(name)
+    if known.size != utf8.size or memcmp(known.data, utf8.data, utf8.size):
+        name = text_of(utf8)
+        if PyUnicode_IS_COMPACT_ASCII(name):
+            _names[slot] = name
+    return name

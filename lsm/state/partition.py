@@ -10,7 +10,8 @@ from typing import Any
 import cython
 from cython import Py_ssize_t
 from cython.cimports.libc.stdint import uint64_t
-from cython.cimports.sstable.entry import MAX_USER_KEY, MAX_USER_VALUE
+from cython.cimports.lsm.codecs.key_decoder import read_whole, reader_behind
+from cython.cimports.sstable.entry import MAX_USER_KEY, MAX_USER_VALUE, Slice, to_bytes
 
 from lsm.codecs import KEYS_WITH_PREFIXES
 from lsm.errors import ClosedError
@@ -114,6 +115,7 @@ class Lens:
         self.value_codec = value_codec
         self.encode_key = None if key_codec is None else key_codec.dumps
         self.decode_key = None if key_codec is None else key_codec.loads
+        self.read_key = reader_behind(self.decode_key)
         self.encode_value = None if value_codec is None else value_codec.dumps
         self.decode_value = None if value_codec is None else value_codec.loads
 
@@ -130,6 +132,12 @@ class Lens:
 
     def key_out(self, key: bytes) -> Any:
         return key if self.decode_key is None else self.decode_key(key)
+
+    def key_from(self, key: Slice) -> Any:
+        """`key_out`, for bytes that stay where they are even while foreign code runs."""
+        if self.read_key == cython.NULL:
+            return self.key_out(to_bytes(key))
+        return read_whole(key, self.read_key)
 
     def value_out(self, value: bytes) -> Any:
         return value if self.decode_value is None else self.decode_value(value)

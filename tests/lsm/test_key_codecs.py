@@ -195,3 +195,12 @@ def test_the_bounds_of_a_prefix(db):
     assert db._lens.prefix_bounds(b"\xff") == (b"\0\xff", b"\1")
     assert db.keyspace("one", keys="str")._lens.prefix_bounds("") == (b"\1", b"\2")
     assert db.keyspace("two", keys="tuple")._lens.prefix_bounds((None,)) == (b"\2\1", b"\2\2")
+
+
+def test_a_scan_tells_apart_more_strings_than_are_remembered(db):
+    keys = sorted((f"{n}", f"é{n}", "a" * (n % 40), n) for n in range(3000))
+    space = db.keyspace("space", keys="tuple")
+    space.update(dict.fromkeys(keys, b""))
+    assert list(space) == keys
+    db.compact()
+    assert list(reversed(space)) == keys[::-1]
