@@ -183,7 +183,7 @@ class TreeScan:
             value = self.lens.value_out(value)
         if self.shape == VALUES:
             return value
-        key = self.lens.key_out(to_bytes(after(stored_key, self.prefix_size)))
+        key = self.lens.key_from(after(stored_key, self.prefix_size))
         return key if self.shape == KEYS else (key, value)
 
     def next_entry(self) -> pointer[Entry]:
