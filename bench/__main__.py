@@ -19,6 +19,8 @@ SUITES = [
     "core",
     "ycsb",
     "shapes",
+    "typed",
+    "growth",
     "threads",
     "processes",
     "features",
