@@ -15,7 +15,7 @@ from pathlib import Path
 from bench.engines import ENGINES
 from bench.tools import Row, stolen_seconds
 
-SUITES = ["core", "ycsb", "shapes", "threads", "features", "large", "bulk", "compaction"]
+SUITES = ["core", "ycsb", "shapes", "threads", "features", "growth", "large", "bulk", "compaction"]
 RIVALS = {"plyvel", "rocksdict", "lmdb"}  # that the targets are set against
 STOLEN = {"stolen": Row("processor time that the host withheld", None, "%")}
 

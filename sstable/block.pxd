@@ -1,6 +1,7 @@
+from libc.math cimport INFINITY
 from libc.stdint cimport uint8_t, uint16_t, uint32_t, uint64_t
 
-from sstable.entry cimport Entry, Slice, equal, key_of, prefetch_entry
+from sstable.entry cimport EXPIRING, PUT, Entry, Slice, equal, key_of, prefetch_entry, time_of
 
 cdef enum:
     BLOCK_SIZE = 4096           # a block is closed at this many encoded bytes,
@@ -13,10 +14,12 @@ cdef struct Handle:
     uint64_t offset
     uint64_t last_seq
     uint64_t max_seq
+    double live_until       # before this time each entry is a key of its own, with a value
     uint32_t stored_size    # in the file: less than encoded_size if it is compressed
     uint32_t encoded_size
     uint32_t expanded_size  # of its entries in memory
     uint32_t checksum
+    uint32_t entries_before  # in the table, modulo 2 ** 32
     uint16_t count
     uint8_t spills          # its last key has more versions in the next block
     uint8_t was_read        # since the table was opened
@@ -37,6 +40,12 @@ cdef bint expand_block(Slice encoded, Handle* handle, uint64_t stamp, Block* blo
 cdef void hash_block(Block* block) noexcept nogil
 cdef size_t search_block(Block* block, Slice key, uint64_t seq) noexcept nogil
 
+
+cdef inline double live_until(Entry* entry, bint follows) noexcept nogil:
+    """Until when the entry counts as one key, with no need to look at any other."""
+    if follows or (entry.kind != PUT and entry.kind != EXPIRING):
+        return -INFINITY
+    return INFINITY if entry.kind == PUT else time_of(entry)
 
 cdef inline size_t slot_count(size_t entries) noexcept nogil:
     cdef size_t slots = 2

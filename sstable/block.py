@@ -24,6 +24,7 @@ from cython.cimports.sstable.block import (
     Handle,
     entry_at,
     footprint,
+    live_until,
     offsets_of,
     slot_count,
     slots_of,
@@ -131,6 +132,8 @@ def expand_block(
         out += sizeof(Entry)
         memcpy(out, previous.data, shared)
         memcpy(out + shared, rest, rest_size)
+        if (follows or kind != PUT) and live_until(entry, follows) < handle.live_until:
+            return False
         previous = Slice(out, key_size)
         out += key_size + value_size
     return source.at == source.end and out == end

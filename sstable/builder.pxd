@@ -18,7 +18,7 @@ cdef class TableBuilder:
     cdef Entry previous
     cdef size_t block_count, keys, entries, data_bytes, written
     cdef uint64_t min_seq, max_seq, last_hash
-    cdef double expires
+    cdef double expires, live_until
     cdef int add(self, Entry* entry) except -1 nogil
     cdef int account(self, Entry* entry, bint follows) except -1 nogil
     cdef int close_block(self, Slice bound, bint spills) except -1 nogil

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import cython
 from cython import address, bint, cast, pointer, size_t, sizeof
-from cython.cimports.libc.math import INFINITY
+from cython.cimports.libc.math import INFINITY, isfinite
 from cython.cimports.libc.stdint import uint64_t
 from cython.cimports.libc.string import memset
 from cython.cimports.sstable.block import (
@@ -21,6 +21,7 @@ from cython.cimports.sstable.block import (
     MAX_EXPANDED,
     Handle,
     encode_entry,
+    live_until,
 )
 from cython.cimports.sstable.entry import (
     APPEND,
@@ -83,6 +84,7 @@ class TableBuilder:
         self.last_key = Buffer()
         self.min_seq = NEVER
         self.expires = -INFINITY
+        self.live_until = self.block.live_until = INFINITY
 
     def add(self, entry: pointer[Entry]) -> cython.int:
         key = key_of(entry)
@@ -109,6 +111,7 @@ class TableBuilder:
         block.count += 1
         block.last_seq = entry.seq
         block.max_seq = max(block.max_seq, newest_seq(entry))
+        block.live_until = min(block.live_until, live_until(entry, follows))
         return self.account(entry, follows)
 
     def account(self, entry: pointer[Entry], follows: bint) -> cython.int:
@@ -133,7 +136,9 @@ class TableBuilder:
         self.block.spills = spills
         self.chunk.close_block(address(self.block), bound)
         self.block_count += 1
+        self.live_until = min(self.live_until, self.block.live_until)
         memset(address(self.block), 0, sizeof(Handle))
+        self.block.live_until = INFINITY
         memset(address(self.previous), 0, sizeof(Entry))
         return 0
 
@@ -209,4 +214,6 @@ class TableBuilder:
             has_appends=self.has_appends,
             expires=self.expires if self.expires < INFINITY else None,
             packed=self.compress,
+            countable=self.live_until > -INFINITY,
+            first_expiry=self.live_until if isfinite(self.live_until) else None,
         )

@@ -5,10 +5,12 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 import cython
-from cython import NULL, Py_ssize_t, bint, cast, p_uchar, pointer, size_t
-from cython.cimports.libc.stdint import uint64_t
+from cython import NULL, Py_ssize_t, bint, cast, double, p_uchar, pointer, size_t, sizeof
+from cython.cimports.libc.stdint import uint32_t, uint64_t
+from cython.cimports.libc.string import memcpy, memset
 from cython.cimports.sstable.block import Block, entry_at, search_block
 from cython.cimports.sstable.entry import (
+    DELETE,
     NEVER,
     Entry,
     Slice,
@@ -22,6 +24,7 @@ from cython.cimports.sstable.index import spills
 
 if TYPE_CHECKING:
     from sstable.cache import Slab
+    from sstable.memory import Buffer
     from sstable.readahead import ReadAhead
     from sstable.run import Run
     from sstable.table import Table
@@ -34,6 +37,9 @@ class Cursor:
     """`entry` is the current key's newest version at or below `seq`, or NULL at the end.
 
     It is valid until the cursor moves. The cursor may end early once it has passed `limit`.
+
+    Among many keys that are all too new, it pauses now and then on a delete with sequence number
+    zero, which hides nothing. So it never walks far beyond what its reader turns out to need.
     """
 
     if TYPE_CHECKING:
@@ -41,6 +47,17 @@ class Cursor:
         seq: int
         limit: Slice
         reverse: bool
+        stand_in: Buffer
+
+    def pause_at(self, key: Slice) -> cython.int:
+        if self.stand_in is None:
+            self.stand_in = Buffer()
+        entry = cast(pointer[Entry], self.stand_in.reserve(sizeof(Entry) + key.size))
+        memset(entry, 0, sizeof(Entry))
+        entry.kind, entry.key_size = DELETE, key.size
+        memcpy(key_of(entry).data, key.data, key.size)
+        self.entry = entry
+        return 0
 
     def seek(self, key: Slice) -> cython.int:
         """Go to the first key at or after `key`; in reverse, to the last key before it."""
@@ -64,6 +81,7 @@ class RunCursor(Cursor):
         run: Run
         ahead: ReadAhead
         blocks_crossed: int
+        position: int
 
     def seek(self, key: Slice) -> cython.int:
         self.entry = NULL
@@ -77,7 +95,7 @@ class RunCursor(Cursor):
             self.position -= 1
             return self.settle_backward()
         self.settle_forward()
-        if self.entry != NULL:
+        if self.entry != NULL and self.entry.seq:
             self.fetch_ahead()
         return 0
 
@@ -124,6 +142,40 @@ class RunCursor(Cursor):
         if compare(slice_of(edge), key_of(self.entry)) <= 0:
             self.seek(slice_of(edge))
         return 0
+
+    def pass_live(self, bound: Slice, time: double) -> size_t:
+        """Go forward within the table, over keys that the index shows to have a value at `time`.
+
+        Returns how many keys on it has moved. It stays before `bound`, and may stay put.
+        """
+        first: Py_ssize_t = self.block_number
+        following: Py_ssize_t = min(self.position + 1, self.block.count - 1)
+        if (
+            not self.is_countable(first, time)
+            or compare(key_of(entry_at(self.block, following)), bound) >= 0
+        ):
+            return 0
+        last: Py_ssize_t = self.table.index.bounds.lower_bound(bound)
+        last = max(first, min(last, cast(Py_ssize_t, self.table.index.count) - 1))
+        throughout: bint = self.table.index.live_until > time and self.table.max_seq <= self.seq
+        number: Py_ssize_t = last if throughout else first
+        while number < last and self.is_countable(number + 1, time):
+            number += 1
+        handles = self.table.index.handles
+        origin: uint32_t = handles[first].entries_before + self.position
+        if number != first:
+            self.enter(number, self.table.block(number))
+        self.position = search_block(self.block, bound, NEVER)
+        if self.position == 0:
+            self.enter(number - 1, self.table.block(number - 1))
+            self.position = self.block.count
+        self.position -= 1
+        self.entry = entry_at(self.block, self.position)
+        return cast(uint32_t, handles[self.block_number].entries_before + self.position - origin)
+
+    def is_countable(self, number: Py_ssize_t, time: double) -> bint:
+        handle = self.table.index.handles + number
+        return handle.live_until > time and handle.max_seq <= self.seq
 
     def open_table(self, number: Py_ssize_t) -> bint:
         """Go to the first table from `number` on that has something to show."""
@@ -218,9 +270,12 @@ class RunCursor(Cursor):
             if entry.seq <= self.seq:
                 self.entry = entry
                 break
-            self.position += 1
-            if self.position == self.block.count and spills(self.table.index, self.block_number):
+            if self.position + 1 < self.block.count:
+                self.position += 1
+            elif spills(self.table.index, self.block_number):
                 self.place_in_key(entry, self.seq)
+            else:
+                return self.pause_at(key_of(entry))
         return 0
 
     def settle_backward(self) -> cython.int:
@@ -229,7 +284,9 @@ class RunCursor(Cursor):
         while self.position >= 0 or self.previous_block():
             entry = entry_at(self.block, self.position)
             if entry.seq > self.seq:
-                if entry.follows and self.position == 0:
+                if self.position == 0:
+                    if not entry.follows:
+                        return self.pause_at(key_of(entry))
                     self.place_in_key(entry, NEVER)
                 self.position -= 1
                 continue

@@ -15,7 +15,8 @@ import struct
 from dataclasses import dataclass
 
 MAGIC = b"snaplsmT"
-VERSION = 1
+VERSION = 2
+READABLE_VERSIONS = (2, 1)
 
 # magic, version, blocks, filter size, index size, CRC-32C of filter and index
 FOOTER = struct.Struct("<8sIIQQI")
@@ -41,4 +42,6 @@ class Summary:
     has_appends: bool
     expires: float | None  # when every entry has expired, if that ever happens
     packed: bool  # compression was tried
+    countable: bool = False  # each entry is a key of its own, with a value
+    first_expiry: float | None = None  # when a countable table stops being so
     stamp: int = 0  # if not zero, the sequence number of every entry, whatever the file says

@@ -5,6 +5,12 @@ from sstable.block cimport Block, Handle
 from sstable.entry cimport Slice
 from sstable.keyindex cimport KeyIndex
 from sstable.memory cimport Buffer
+from sstable.varint cimport Input
+
+# A record's traits. Any other bit is refused, and so is free for a later format.
+cdef enum:
+    COUNTABLE = 1
+    EXPIRES = 2
 
 @cython.final
 cdef class BlockIndex:
@@ -13,10 +19,15 @@ cdef class BlockIndex:
     cdef KeyIndex bounds
     cdef size_t count
     cdef bint has_spills
-    cdef bint parse(self, Slice records, size_t count, uint64_t data_size, uint64_t stamp) except -1
+    cdef uint64_t entries
+    cdef double live_until
+    cdef bint parse(
+        self, Slice records, size_t count, uint64_t data_size, uint64_t stamp, size_t version
+    ) except -1
     cdef size_t locate(self, Slice key, uint64_t seq) noexcept nogil
     cdef bint fits(self, size_t number, Block* block) noexcept nogil
 
+cdef double get_live_until(Input* source) noexcept
 cdef int append_record(Buffer out, Handle* handle, Slice bound) except -1
 
 

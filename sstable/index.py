@@ -2,8 +2,11 @@
 
 A record is the block's CRC-32C (4 bytes); as varints its stored, encoded and expanded sizes,
 twice its entry count plus its `spills` flag, its last and its highest sequence number, and the
-size of its bound; then the bound. The bound is a short key at or after the block's last key, and
-before the next block's first unless the block spills.
+size of its bound; then the bound; then its traits. The bound is a short key at or after the block's
+last key, and before the next block's first unless the block spills.
+
+The traits, which format 1 lacks, are a varint of flags. COUNTABLE says that each entry is a key of
+its own, with a value. With EXPIRES that holds only until a time, which follows (8 bytes).
 """
 
 from __future__ import annotations
@@ -11,7 +14,8 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 import cython
-from cython import address, bint, cast, pointer, size_t, sizeof
+from cython import address, bint, cast, double, pointer, size_t, sizeof
+from cython.cimports.libc.math import INFINITY, isfinite
 from cython.cimports.libc.stdint import uint64_t
 from cython.cimports.libc.string import memcpy
 from cython.cimports.sstable.block import (
@@ -21,8 +25,16 @@ from cython.cimports.sstable.block import (
     Handle,
     entry_at,
 )
-from cython.cimports.sstable.entry import MAX_KEY, MAX_VALUE, Slice, compare, equal, key_of
-from cython.cimports.sstable.index import spills
+from cython.cimports.sstable.entry import (
+    MAX_KEY,
+    MAX_VALUE,
+    Slice,
+    compare,
+    equal,
+    key_of,
+    load_time,
+)
+from cython.cimports.sstable.index import COUNTABLE, EXPIRES, spills
 from cython.cimports.sstable.varint import MAX_VARINT, Input, get_bytes, get_varint, put_varint
 
 if TYPE_CHECKING:
@@ -41,7 +53,24 @@ def append_record(out: Buffer, handle: pointer[Handle], bound: Slice) -> cython.
     at = put_varint(at, handle.max_seq)
     at = put_varint(at, bound.size)
     out.size = at - out.data
-    return out.append(bound.data, bound.size)
+    out.append(bound.data, bound.size)
+    if not isfinite(handle.live_until):
+        out.extend(1)[0] = COUNTABLE if handle.live_until > 0 else 0
+        return 0
+    out.extend(1)[0] = COUNTABLE | EXPIRES
+    return out.append(address(handle.live_until), 8)
+
+
+def get_live_until(source: pointer[Input]) -> double:
+    """Read a record's traits. Malformed ones count as an overrun."""
+    traits = get_varint(source)
+    if traits <= COUNTABLE:
+        return INFINITY if traits else -INFINITY
+    time = get_bytes(source, 8)
+    if source.overrun or traits != COUNTABLE | EXPIRES or not isfinite(load_time(time)):
+        source.overrun = True
+        return -INFINITY
+    return load_time(time)
 
 
 @cython.no_gc
@@ -52,8 +81,12 @@ class BlockIndex:
         self.bound_memory = Buffer()
         self.bounds = KeyIndex()
         self.has_spills = False
+        self.entries: uint64_t = 0
+        self.live_until: double = INFINITY  # the earliest of any block
 
-    def parse(self, records: Slice, count: size_t, data_size: uint64_t, stamp: uint64_t) -> bint:
+    def parse(
+        self, records: Slice, count: size_t, data_size: uint64_t, stamp: uint64_t, version: size_t
+    ) -> bint:
         """Return False unless `records` describe `count` ordered blocks of `data_size` bytes."""
         if not 0 < count <= records.size // 11:
             return False
@@ -73,6 +106,7 @@ class BlockIndex:
             max_seq = get_varint(address(source))
             bounds[i].size = get_varint(address(source))
             bounds[i].data = get_bytes(address(source), bounds[i].size)
+            handle.live_until = get_live_until(address(source)) if version > 1 else -INFINITY
             if (
                 source.overrun
                 or not 0 < stored <= encoded <= MAX_VALUE + MAX_KEY + 2 * MAX_EXPANDED
@@ -89,6 +123,9 @@ class BlockIndex:
             handle.encoded_size = encoded
             handle.expanded_size = expanded
             handle.count = entries // 2
+            handle.entries_before = self.entries
+            self.entries += handle.count
+            self.live_until = min(self.live_until, handle.live_until)
             handle.spills = entries & 1
             self.has_spills |= handle.spills
             handle.was_read = False
@@ -127,4 +164,6 @@ class BlockIndex:
             return True
         order = compare(key_of(first), self.bounds.keys[number - 1])
         first.follows = handle[-1].spills
-        return order == 0 and first.seq < handle[-1].last_seq if first.follows else order > 0
+        if not first.follows:
+            return order > 0
+        return order == 0 and first.seq < handle[-1].last_seq and handle.live_until == -INFINITY

@@ -12,7 +12,7 @@ from cython.cimports.sstable.block import Block, entry_at, expand_block, footpri
 from cython.cimports.sstable.entry import Entry, after, key_of, slice_of, to_bytes, value_of
 
 from sstable.compression import decompress
-from sstable.format import FOOTER, FOOTER_SIZE
+from sstable.format import FOOTER, FOOTER_SIZE, READABLE_VERSIONS
 
 if TYPE_CHECKING:
     from sstable.file import TableFile
@@ -44,8 +44,13 @@ class Wreck:
         if start < 0:
             raise file.damaged(end, "the footer is damaged")
         self.metadata = file.read(start, end - start)
-        self.index = BlockIndex()
-        if not self.index.parse(after(slice_of(self.metadata), filter_size), blocks, start, stamp):
+        records = after(slice_of(self.metadata), filter_size)
+        for version in READABLE_VERSIONS:  # the footer's may be what is damaged
+            index: BlockIndex = BlockIndex()
+            if index.parse(records, blocks, start, stamp, version):
+                self.index = index
+                break
+        else:
             raise file.damaged(start + filter_size, "the index or the footer is damaged")
         self.blocks = self.index.count
         self.checksum: int | None = int.from_bytes(footer[FOOTER.size :], "little")

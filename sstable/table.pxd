@@ -16,6 +16,7 @@ cdef class Table:
     cdef bytes smallest, largest, metadata
     cdef Slice first_key
     cdef uint64_t min_seq, max_seq, stamp
+    cdef double live_until
     cdef BlockIndex index  # borrowed: set once, before its first use
     cdef Region cached_memory
     cdef Block** cached

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import cython
 from cython import NULL, bint, cast, pointer, size_t, sizeof
+from cython.cimports.libc.math import INFINITY
 from cython.cimports.libc.stdint import uint64_t
 from cython.cimports.sstable.block import (
     BLOCK_SIZE,
@@ -34,7 +35,7 @@ from cython.cimports.sstable.entry import (
 from cython.cimports.sstable.filter import filter_bits, filter_word
 
 from sstable.compression import decompress_many
-from sstable.format import FOOTER, FOOTER_SIZE, MAGIC, VERSION, Summary
+from sstable.format import FOOTER, FOOTER_SIZE, MAGIC, READABLE_VERSIONS, Summary
 
 if TYPE_CHECKING:
     from sstable.cache import BlockCache
@@ -63,6 +64,9 @@ class Table:
         self.min_seq = summary.min_seq
         self.max_seq = summary.max_seq
         self.stamp = summary.stamp
+        self.live_until = INFINITY if summary.first_expiry is None else summary.first_expiry
+        if not summary.countable:
+            self.live_until = -INFINITY
         self.hopeful = False
         self.cached: pointer[pointer[Block]] = NULL  # a pointer for each block, once loaded
 
@@ -84,18 +88,23 @@ class Table:
         stored_crc = int.from_bytes(footer[FOOTER.size :], "little")
         if checksum(slice_at(slice_of(footer).data, FOOTER.size)) != stored_crc:
             raise self.file.damaged(end, "the footer's checksum is wrong")
-        if (magic, version, stored_crc) != (MAGIC, VERSION, self.summary.checksum):
+        if (magic, stored_crc) != (MAGIC, self.summary.checksum):
             raise self.file.damaged(end, "this is not the table that was written here")
         start = end - filter_size - index_size
-        if start < 0 or filter_size == 0 or filter_size % 8:
+        if start < 0 or filter_size == 0 or filter_size % 8 or version not in READABLE_VERSIONS:
             raise self.file.damaged(end, "the footer is malformed")
         metadata = self.file.read(start, end - start)
         if checksum(slice_of(metadata)) != crc:
             raise self.file.damaged(start, "the index's checksum is wrong")
         index: BlockIndex = BlockIndex()
-        parsed = index.parse(after(slice_of(metadata), filter_size), blocks, start, self.stamp)
+        records = after(slice_of(metadata), filter_size)
+        parsed = index.parse(records, blocks, start, self.stamp, version)
         if not parsed or not equal(index.bounds.keys[index.count - 1], slice_of(self.largest)):
             raise self.file.damaged(start + filter_size, "the index is malformed")
+        if self.summary.countable and (
+            index.live_until != self.live_until or index.entries != self.summary.keys
+        ):
+            raise self.file.damaged(start + filter_size, "the index and the manifest disagree")
         memory: Region = Region(index.count * sizeof(size_t))
         if self.cached == NULL:  # unless another thread was quicker
             self.metadata = metadata

@@ -28,6 +28,11 @@ def reads(view: lsm.DB | lsm.Snapshot | lsm.Transaction) -> None:
     assert_type(list(view.items()), list[tuple[bytes, bytes]])
     assert_type(list(view.values()), list[bytes])
     view.scan().close()
+    assert_type(next(view.scan_keys(b"a", reverse=True)), bytes)
+    assert_type((view.count(prefix=b"k"), view.expiry(b"k")), tuple[int, float | None])
+    with view.cursor() as cursor:
+        assert_type(cursor.seek(b"k") or cursor.prev(), tuple[bytes, bytes] | None)
+        cursor.seek("k")  # type: ignore[arg-type]
     view.get("k")  # type: ignore[call-overload]
 
 with lsm.open(Path("data"), keep_history=timedelta(days=1), gc="interval") as db:
@@ -37,6 +42,7 @@ with lsm.open(Path("data"), keep_history=timedelta(days=1), gc="interval") as db
     assert_type(db.put(b"k", bytearray(), ttl=1.5, sync=True), int)
     assert_type(db.delete(b"k") + db.append(b"k", b"") + db.delete_range(None, b"z"), int)
     assert_type(db.ingest([(b"k", b"v")]), int)
+    assert_type((db.delete_prefix(b"k"), db.touch(b"k", None, sync=True)), tuple[int, bool])
     assert_type(db.pop(b"k"), bytes)
     assert_type(db.setdefault(b"k", b""), bytes)
     assert_type((db.seq, db.watermark, db.vacuum(), db.path), tuple[int, int, int, str])
@@ -47,9 +53,12 @@ with lsm.open(Path("data"), keep_history=timedelta(days=1), gc="interval") as db
     with db.batch() as batch:
         assert_type(batch, lsm.Batch)
         batch.put(b"k", 1)  # type: ignore[arg-type]
+        batch.delete_prefix(b"k")
+        batch.touch(b"k", 1)  # type: ignore[attr-defined]
         assert_type(batch.commit(), int)
     with db.transaction("snapshot") as tx:
         assert_type(tx, lsm.Transaction)
+        assert_type(tx.touch(b"k", timedelta(1)), bool)
     assert_type(db.transact(lambda tx: tx.get(b"k")), bytes | None)
     db.transaction("dirty")  # type: ignore[arg-type]
 

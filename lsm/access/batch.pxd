@@ -12,6 +12,5 @@ cdef class BatchAccess(Access):
     cdef readonly bint finished
     cdef set partitions
     cdef Partition last_partition
-    cpdef int check_open(self) except -1
 
 cdef int refuse_sync(object sync) except -1

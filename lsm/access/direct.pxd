@@ -1,4 +1,5 @@
 cimport cython
+from libc.stdint cimport uint64_t
 
 from lsm.state.tip cimport Tip
 from lsm.memtable.ops cimport Write
@@ -10,8 +11,14 @@ from sstable.entry cimport Slice
 cdef class Access:
     cdef readonly Tip tip
     cpdef Tip current(self)
+    cpdef int check_open(self) except -1
     cdef object read(self, Partition partition, Slice key)
-    cdef object scan(self, Lens lens, bytes start, bytes stop, bint reverse, Shape shape, object owner)
+    cpdef object scan(
+        self, Lens lens, bytes start, bytes stop, bint reverse, Shape shape, object owner
+    )
+    cpdef object count_keys(self, Lens lens, bytes start, bytes stop)
+    cpdef object expiry(self, Partition partition, bytes key)
+    cdef Access detached(self, Partition partition)
     cdef Access frozen(self, Partition partition)
     cdef object write(self, Partition partition, Write* write, object sync)
 
@@ -20,8 +27,8 @@ cdef class PresentAccess(Access):
     cdef object renew
     cdef size_t born
     cdef Pin pin_live(self, Tip tip, Partition partition)
+    cdef bint write_after(self, uint64_t seq, Partition partition, Write* write, object sync) except -1
 
 @cython.final
 cdef class PastAccess(Access):
     cdef readonly Pin pin
-    cpdef int check_open(self) except -1

@@ -11,19 +11,24 @@ from typing import TYPE_CHECKING, Any
 import cython
 from cython import bint, cast, pointer
 from cython.cimports.libc.math import NAN
-from cython.cimports.lsm.memtable.ops import Write
+from cython.cimports.libc.stdint import uint64_t
+from cython.cimports.lsm.memtable.ops import RECORD_HEAD, Write, encode_op, encoded_size
 from cython.cimports.lsm.state.scan import Shape
-from cython.cimports.sstable.entry import Slice
+from cython.cimports.sstable.entry import Slice, slice_of
 
 from lsm.errors import ClosedError
 
 if TYPE_CHECKING:
+    from lsm.access.count import count_keys
     from lsm.state.partition import Lens, Partition
     from lsm.state.pins import Pin
     from lsm.state.scan import open_scan
     from lsm.state.tip import Tip
+    from sstable.memory import Buffer
 else:
+    from cython.cimports.lsm.access.count import count_keys
     from cython.cimports.lsm.state.scan import open_scan
+    from cython.cimports.sstable.memory import Buffer
 
 
 class Access:
@@ -34,6 +39,10 @@ class Access:
         """The tip to use for a call that is beginning."""
         return self.tip
 
+    def check_open(self) -> cython.int:
+        tip = self.current()
+        return tip.check_open()
+
     def read(self, partition: Partition, key: Slice) -> bytes | None:
         """The value, or None."""
         raise NotImplementedError
@@ -43,8 +52,19 @@ class Access:
     ) -> object:
         raise NotImplementedError
 
+    def count_keys(self, lens: Lens, start: bytes, stop: bytes) -> int:
+        raise NotImplementedError
+
+    def expiry(self, partition: Partition, key: bytes) -> float | None:
+        """When the value expires, which may be at infinity. None if there is no value."""
+        raise NotImplementedError
+
     def frozen(self, partition: Partition) -> Access:
         """An access in which several reads see one state."""
+        raise NotImplementedError
+
+    def detached(self, partition: Partition) -> Access:
+        """An access whose scans all see the state of this moment, and which holds that state."""
         raise NotImplementedError
 
     def write(self, partition: Partition, write: pointer[Write], sync: object) -> int | None:
@@ -99,6 +119,15 @@ class PresentAccess(Access):
         tip = self.current()
         return PastAccess(tip, self.pin_live(tip, partition))
 
+    def detached(self, partition: Partition) -> Access:
+        return self.frozen(partition)
+
+    def count_keys(self, lens: Lens, start: bytes, stop: bytes) -> int:
+        return self.frozen(lens.partition).count_keys(lens, start, stop)
+
+    def expiry(self, partition: Partition, key: bytes) -> float | None:
+        return self.frozen(partition).expiry(partition, key)
+
     def pin_live(self, tip: Tip, partition: Partition) -> Pin:
         """The present, unless the keyspace is no part of it."""
         pin = tip.pin_present()
@@ -113,6 +142,24 @@ class PresentAccess(Access):
             partition.check_live()
             return tip.seq
         return tip.commit_one(partition, write, to_sync)
+
+    def write_after(
+        self, seq: uint64_t, partition: Partition, write: pointer[Write], sync: object
+    ) -> bint:
+        """Commit a put or a delete straight after commit `seq`. False if another came between."""
+        tip = self.current()
+        to_sync = tip.wants_sync(sync)
+        size = encoded_size(write)
+        record: Buffer = Buffer.__new__(Buffer)
+        encode_op(write, record.extend(RECORD_HEAD + size) + RECORD_HEAD)
+        tip.prepare(False)
+        tip.admit(size, 1)
+        partition.check_live()
+        if not tip.commit(record, 1, to_sync, False, seq, True):
+            return False
+        if to_sync:
+            tip.sync()
+        return True
 
 
 class PastAccess(Access):
@@ -148,3 +195,19 @@ class PastAccess(Access):
     def frozen(self, partition: Partition) -> Access:
         self.check_open()
         return self
+
+    def detached(self, partition: Partition) -> Access:
+        self.check_open()
+        tip, pin = self.tip, self.pin
+        return PastAccess(tip, tip.pin_twin(pin))
+
+    def count_keys(self, lens: Lens, start: bytes, stop: bytes) -> int:
+        self.check_open()
+        tip, pin = self.tip, self.pin
+        return count_keys(tip, pin, lens, start, stop)
+
+    def expiry(self, partition: Partition, key: bytes) -> float | None:
+        self.check_open()
+        tip, pin = self.tip, self.pin
+        expires = tip.view_at(pin).expiry(slice_of(key), pin.seq)
+        return expires if expires > pin.time else None

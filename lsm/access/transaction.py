@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 
 import cython
 from cython import NULL, bint, cast, double, pointer, size_t
+from cython.cimports.libc.math import INFINITY
 from cython.cimports.libc.stdint import uint64_t
 from cython.cimports.lsm.memtable.ops import (
     DELETE_RANGE,
@@ -21,7 +22,7 @@ from cython.cimports.lsm.memtable.ops import (
     op_key,
     op_value,
 )
-from cython.cimports.lsm.state.scan import ITEMS, Shape
+from cython.cimports.lsm.state.scan import Shape
 from cython.cimports.sstable.entry import (
     APPEND,
     DELETE,
@@ -35,34 +36,36 @@ from cython.cimports.sstable.entry import (
     to_bytes,
 )
 
-from lsm.access.overlay import OverlayScan, Spans
+from lsm.access.overlay import Overlay
 from lsm.base.locks import Rank
 from lsm.errors import ClosedError, ConflictError
 
 if TYPE_CHECKING:
     from lsm.access.batch import refuse_sync
-    from lsm.access.direct import Access
+    from lsm.access.direct import Access, PastAccess
     from lsm.access.write_set import Pending, WriteSet
     from lsm.base.locks import Hold, Lock
     from lsm.base.process import Uninterrupted
     from lsm.state.conflicts import Commit, Watch
     from lsm.state.partition import Lens, Partition
     from lsm.state.pins import Pin
-    from lsm.state.scan import open_scan
+    from lsm.state.spans import Spans
     from lsm.state.tip import Tip
     from sstable.cursor import RunCursor
     from sstable.memory import Buffer
     from sstable.run import Run
 else:
     from cython.cimports.lsm.access.batch import refuse_sync
+    from cython.cimports.lsm.access.direct import PastAccess
     from cython.cimports.lsm.access.write_set import Pending
     from cython.cimports.lsm.base.process import Uninterrupted
     from cython.cimports.lsm.state.partition import Lens, Partition
-    from cython.cimports.lsm.state.scan import open_scan
+    from cython.cimports.lsm.state.spans import Spans
     from cython.cimports.lsm.state.tip import Tip
     from cython.cimports.sstable.cursor import RunCursor
 
 _NO_WRITES = cython.declare(WriteSet, WriteSet())
+_DELETED = cython.declare(Pending, Pending(DELETE, b"", 0))
 
 
 def value_after(own: Pending, base: bytes | None, now: double) -> bytes | None:
@@ -118,46 +121,56 @@ class TransactionAccess(Access):
             self.lock = self.lock or made
         return self.lock.hold()
 
+    def look_up(self, key: bytes) -> Pending | None:
+        """Our own write to `key`. If the snapshot has a say too, this counts as a read."""
+        self.take_turn()
+        pending = self.pending
+        own: Pending | None = pending.writes.get(key)
+        if own is not None and own.kind != APPEND:
+            return own
+        if pending.is_deleted(key):
+            return _DELETED
+        if self.serializable:
+            self.reads.add(key)
+        return own
+
     def read(self, partition: Partition, key: Slice) -> bytes | None:
         tip = self.tip
-        self.take_turn()
-        stored = to_bytes(key)
-        pending = self.pending
-        own: Pending | None = pending.writes.get(stored)
+        own = self.look_up(to_bytes(key))
         if own is not None and own.kind != APPEND:
             return value_after(own, None, tip.clock.now() if own.kind == EXPIRING else 0)
-        if pending.is_deleted(stored):
-            return None
-        if self.serializable:
-            self.reads.add(stored)
         pin = self.pin
         base = tip.view_at(pin).read(key, pin.seq, pin.time)
         return base if own is None else value_after(own, base, 0)
 
+    def expiry(self, partition: Partition, key: bytes) -> float | None:
+        tip = self.tip
+        own = self.look_up(key)
+        if own is not None and own.kind == EXPIRING:
+            return own.expires if own.expires > tip.clock.now() else None
+        if own is not None and own.kind != APPEND:
+            return None if own.kind == DELETE else INFINITY
+        pin = self.pin
+        expires = tip.view_at(pin).expiry(slice_of(key), pin.seq)
+        if expires > pin.time:
+            return expires
+        return None if own is None else INFINITY
+
     def scan(
         self, lens: Lens, start: bytes, stop: bytes, reverse: bint, shape: Shape, owner: object
     ) -> object:
+        return self.detached(lens.partition).scan(lens, start, stop, reverse, shape, owner)
+
+    def count_keys(self, lens: Lens, start: bytes, stop: bytes) -> int:
+        return self.detached(lens.partition).count_keys(lens, start, stop)
+
+    def detached(self, partition: Partition) -> Access:
         tip = self.tip
-        write: Pending
-        own = []
         now = tip.clock.now()
         with self.exclusively():
             self.check_open()
             pin, pending = self.pin, self.pending
-            for key in pending.keys_between(start, stop):
-                write = pending.writes[key]
-                own.append((key, write.kind == APPEND, value_after(write, None, now)))
-            tombstones = [] if pending.ranges is None else pending.ranges.tombstones
-            deleted = Spans([(tombstone.start, tombstone.stop) for tombstone in tombstones])
-        reached = [stop, stop] if reverse else [start, start]
-        if self.serializable:
-            self.scanned.append(reached)
-        plain = Lens(lens.partition, None, None)
-        base = [
-            open_scan(tip, tip.pin_twin(pin), plain, low, high, reverse, ITEMS, owner)
-            for low, high in deleted.gaps(start, stop)
-        ]
-        return OverlayScan(self, base, own, lens, (start, stop), reached, reverse, shape)
+            return Overlay(self, PastAccess(tip, tip.pin_twin(pin)), pending, now)
 
     def frozen(self, partition: Partition) -> Access:
         self.check_open()

@@ -2,6 +2,7 @@ cimport cython
 
 from lsm.memtable.ops cimport Op, Write
 from lsm.state.range_deletes cimport RangeDeletes
+from lsm.state.spans cimport Spans
 from sstable.memory cimport Buffer
 
 @cython.final
@@ -14,7 +15,10 @@ cdef class Pending:
 cdef class WriteSet:
     cdef readonly dict writes
     cdef readonly RangeDeletes ranges  # borrowed: never replaced, once made
-    cdef object ordered
+    cdef readonly object ordered
+    cdef readonly list undo
+    cdef readonly Spans emptied  # borrowed: likewise
+    cdef int note_change(self, bytes key, Pending earlier) except -1
     cdef size_t size
     cdef bint has_appends
     cdef int add(self, Write* write, double now) except -1

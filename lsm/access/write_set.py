@@ -1,4 +1,9 @@
-"""Uncommitted writes as their net effect: range deletes first, then one entry for each key."""
+"""Uncommitted writes as their net effect: range deletes first, then one entry for each key.
+
+Once they are kept in order, each change also leaves a link [key, earlier write, its size, next] at
+the end of a chain. A scan holds the link that was last when it began, and so can undo what came
+later. The links that no scan holds are freed.
+"""
 
 from __future__ import annotations
 
@@ -19,11 +24,13 @@ from cython.cimports.lsm.memtable.ops import (
     op_key,
     op_value,
 )
+from cython.cimports.lsm.state.range_deletes import Stretch
 from cython.cimports.sstable.entry import (
     APPEND,
     DELETE,
     EXPIRING,
     MAX_USER_VALUE,
+    NEVER,
     PUT,
     STAMP_SIZE,
     after,
@@ -36,6 +43,7 @@ from sortedcontainers import SortedList
 
 if TYPE_CHECKING:
     from lsm.state.range_deletes import RangeDeletes, Tombstone
+    from lsm.state.spans import Spans
     from sstable.memory import Buffer
 else:
     from cython.cimports.lsm.state.range_deletes import Tombstone
@@ -62,6 +70,8 @@ class WriteSet:
         self.writes: dict[bytes, Pending] = {}
         self.ranges: RangeDeletes | None = None
         self.ordered: Any = None  # the keys of `writes`, once something needs them in order
+        self.undo: list[Any] | None = None  # the last link
+        self.emptied: Spans | None = None  # where scans have found nothing, nor would now
         self.size: size_t = 0
         self.has_appends = False
 
@@ -84,6 +94,10 @@ class WriteSet:
         if write.kind == DELETE_RANGE:
             self.size = size
             return self.delete_range(key, to_bytes(write.value))
+        if self.undo is not None:
+            self.note_change(key, earlier)
+            if self.emptied is not None and write.kind != DELETE:
+                self.emptied.remove_key(slice_of(key))
         if extends and earlier is not None:
             if len(earlier.value) + write.value.size > MAX_USER_VALUE:
                 raise ValueError("within one commit a value may grow to 256 MiB at most")
@@ -103,6 +117,13 @@ class WriteSet:
         self.size = size
         return 0
 
+    def note_change(self, key: bytes, earlier: Pending | None) -> cython.int:
+        last = self.undo
+        if last is not None:
+            link = [key, earlier, 0 if earlier is None else len(earlier.value), None]
+            last[3] = self.undo = link
+        return 0
+
     def add_ops(self, op: pointer[Op], end: pointer[Op], now: double) -> cython.int:
         write = cython.declare(Write)
         while op < end:
@@ -119,16 +140,35 @@ class WriteSet:
 
     def delete_range(self, start: bytes, stop: bytes) -> cython.int:
         for key in self.keys_between(start, stop):
+            self.note_change(key, self.writes[key])
             freed: size_t = len(key) - 1 + len(self.writes.pop(key).value)
             self.size -= min(self.size, freed)
             self.ordered.remove(key)
         if self.ranges is None:
             self.ranges = RangeDeletes()
-        return self.ranges.add(Tombstone(start, stop, 1))
+        self.note_change(b"", None)  # which is no key, but shows that something has changed
+        return self.ranges.add(Tombstone(start, stop, len(self.ranges.tombstones) + 1))
 
     def is_deleted(self, key: bytes) -> bint:
         """Whether one of these range deletes covers `key`."""
-        return self.ranges is not None and self.ranges.hidden_below(slice_of(key), 1) != 0
+        return self.ranges is not None and self.ranges.hidden_below(slice_of(key), NEVER) != 0
+
+    def stretch_from(self, key: bytes, reverse: bint, deletes: size_t) -> tuple[bool, bytes | None]:
+        """Whether the first so many range deletes cover a scan from `key`, and up to where."""
+        if self.ranges is None or not deletes:
+            return False, None
+        stretch = cython.declare(Stretch)
+        cover = self.ranges.cover_from(slice_of(key), reverse, deletes, address(stretch))
+        edge = stretch.start if reverse else stretch.stop
+        found = to_bytes(edge) if edge.data else None
+        return cover is not None, found
+
+    def prepare_for_scans(self) -> None:
+        if self.ordered is None:
+            self.ordered = SortedList(self.writes)
+        if self.undo is None:
+            self.emptied = Spans()
+            self.undo = [b"", None, 0, None]
 
     def keys_between(self, start: bytes, stop: bytes) -> list[bytes]:
         if not self.writes:

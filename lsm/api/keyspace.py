@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Generic, Literal, NamedTuple, Protocol, T
 from lsm.access.batch import BatchAccess
 from lsm.api.commits import Transaction
 from lsm.api.mapping import Commits, K, KIn, Reads, Stages, Transacts, V, VIn
-from lsm.base.options import OnProgress, callback
+from lsm.base.options import Duration, OnProgress, callback
 from lsm.bulk.ingest import ingest
 from lsm.engine.writer import Writer
 from lsm.state.partition import Lens, restored_codec
@@ -32,7 +32,7 @@ class _Owner(Protocol):
     @property
     def _writer(self) -> Writer: ...
 
-    def transact(self, fn: Callable[[Transaction], T]) -> T: ...
+    def transact(self, fn: Callable[[Transaction], T], *, sync: bool | None = None) -> T: ...
 
 
 class Version(NamedTuple, Generic[Value]):
@@ -98,6 +98,16 @@ class Collection(Reads[K, V, KIn], Commits[KIn, VIn], MutableMapping[K, V]):  # 
         """Remove every key, in one commit. Cost: constant."""
         self.delete_range(None, None)
 
+    def touch(self, key: KIn, ttl: Duration | None, *, sync: bool | None = None) -> bool:
+        """Have `key` expire after `ttl`, or never with None. Returns whether it was there.
+
+        Cost: a `get` and a `put`, as one commit.
+        """
+        found = self._try_touch(key, ttl, sync)
+        if found is NotImplemented:
+            return self._atomically(lambda view: view.touch(key, ttl), sync)
+        return bool(found)
+
     def update(self, other: Any = (), /, **named: object) -> None:
         """Put the pairs, in one commit. Cost: their size."""
         batch = BatchAccess(self._access.current(), None)
@@ -118,8 +128,9 @@ class Collection(Reads[K, V, KIn], Commits[KIn, VIn], MutableMapping[K, V]):  # 
             return self._atomically(lambda view: view.pop(key, *given))
 
         def popitem(self):
-            """Remove and return the first pair. Cost: a transaction of a seek and a delete."""
-            return self._atomically(lambda view: view.popitem())
+            """Remove and return the first pair. Cost: a seek and a delete, as one commit."""
+            item = self._try_popitem()
+            return self._atomically(Transacts.popitem) if item is NotImplemented else item
 
         def setdefault(self, key, default=None):
             """The value of `key`, which is set to `default` if it has none.
@@ -131,9 +142,13 @@ class Collection(Reads[K, V, KIn], Commits[KIn, VIn], MutableMapping[K, V]):  # 
                 return value
             return self._atomically(lambda view: view.setdefault(key, default))
 
-    def _atomically(self, step: Callable[[Transacts[K, V, KIn, VIn]], T]) -> T:
+    def _atomically(
+        self, step: Callable[[Transacts[K, V, KIn, VIn]], T], sync: bool | None = None
+    ) -> T:
         self._lens.partition.check_live()
-        return self._db.transact(lambda tx: step(Transacts(tx._access, self._lens, self)))
+        return self._db.transact(
+            lambda tx: step(Transacts(tx._access, self._lens, self)), sync=sync
+        )
 
 
 class Named:

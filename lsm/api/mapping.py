@@ -19,7 +19,7 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar, overload
 
 from lsm.api.methods import ReadMethods, WriteMethods
 from lsm.base.options import Duration
-from lsm.interface import Scan
+from lsm.interface import Cursor, Scan
 from lsm.state.kinds import KEYS, VALUES
 
 Bytes = bytes | bytearray | memoryview
@@ -55,6 +55,23 @@ class Reads(ReadMethods, Mapping[K, V], Generic[K, V, KIn]):
             reverse: bool = False,
         ) -> Scan[tuple[K, V]]: ...
 
+        def scan_keys(
+            self,
+            start: KIn | None = None,
+            stop: KIn | None = None,
+            *,
+            prefix: KIn | None = None,
+            reverse: bool = False,
+        ) -> Scan[K]: ...
+
+        def count(
+            self, start: KIn | None = None, stop: KIn | None = None, *, prefix: KIn | None = None
+        ) -> int: ...
+
+        def cursor(self) -> Cursor[K, V, KIn]: ...
+
+        def expiry(self, key: KIn) -> float | None: ...
+
     def _each(self, shape: int, *, reverse: bool = False) -> Scan[Any]:
         scan: Scan[Any] = self._scan_all(shape, reverse)
         return scan
@@ -66,11 +83,10 @@ class Reads(ReadMethods, Mapping[K, V], Generic[K, V, KIn]):
         return self._each(KEYS, reverse=True)
 
     def __len__(self) -> int:
-        """Counts by scanning."""
-        return sum(1 for _ in self._each(KEYS))
+        return self.count()
 
     def __bool__(self) -> bool:
-        return any(True for _ in self._each(KEYS))
+        return next(self._each(KEYS), self) is not self
 
     def keys(self) -> KeysView[K]:
         """A view of the keys, in order. Cost: constant, and a scan to iterate."""
@@ -85,26 +101,37 @@ class Reads(ReadMethods, Mapping[K, V], Generic[K, V, KIn]):
         return _Values(self)
 
 
-# The standard views would start late, in a frame of their own, and look each key up again.
-class _Keys(KeysView[Any]):
+class _View:
+    """The standard views would count for `bool`, start late, and look each key up again."""
+
     _mapping: Reads[Any, Any, Any]
 
+    def __bool__(self) -> bool:
+        return bool(self._mapping)
+
+
+class _Keys(_View, KeysView[Any]):
     def __iter__(self) -> Iterator[Any]:
         return iter(self._mapping)
 
+    def __reversed__(self) -> Iterator[Any]:
+        return self._mapping._each(KEYS, reverse=True)
 
-class _Items(ItemsView[Any, Any]):
-    _mapping: Reads[Any, Any, Any]
 
+class _Items(_View, ItemsView[Any, Any]):
     def __iter__(self) -> Iterator[Any]:
         return self._mapping.scan()
 
+    def __reversed__(self) -> Iterator[Any]:
+        return self._mapping.scan(reverse=True)
 
-class _Values(ValuesView[Any]):
-    _mapping: Reads[Any, Any, Any]
 
+class _Values(_View, ValuesView[Any]):
     def __iter__(self) -> Iterator[Any]:
         return self._mapping._each(VALUES)
+
+    def __reversed__(self) -> Iterator[Any]:
+        return self._mapping._each(VALUES, reverse=True)
 
     def __contains__(self, value: object) -> bool:
         return any(each == value for each in self)
@@ -124,6 +151,8 @@ class Stages(WriteMethods, Generic[KIn, VIn]):
         def delete(self, key: KIn) -> None: ...  # type: ignore[override]
 
         def delete_range(self, start: KIn | None, stop: KIn | None) -> None: ...  # type: ignore[override]
+
+        def delete_prefix(self, prefix: KIn) -> None: ...  # type: ignore[override]
 
         def append(self, key: KIn, suffix: VIn) -> None: ...  # type: ignore[override]
 
@@ -147,6 +176,8 @@ class Commits(WriteMethods, Generic[KIn, VIn]):
             self, start: KIn | None, stop: KIn | None, *, sync: bool | None = None
         ) -> int: ...
 
+        def delete_prefix(self, prefix: KIn, *, sync: bool | None = None) -> int: ...
+
         def append(self, key: KIn, suffix: VIn, *, sync: bool | None = None) -> int: ...
 
 
@@ -158,3 +189,10 @@ class Transacts(Reads[K, V, KIn], Stages[KIn, VIn], MutableMapping[K, V]):  # ty
     def clear(self) -> None:
         """Remove every key. Cost: constant."""
         self.delete_range(None, None)
+
+    def touch(self, key: KIn, ttl: Duration | None) -> bool:
+        """Have `key` expire after `ttl`, or never with None. Returns whether it was there.
+
+        Cost: a `get` and a `put`.
+        """
+        return bool(self._try_touch(key, ttl, None))

@@ -1,3 +1,4 @@
+from lsm.memtable.ops cimport Write
 from lsm.state.partition cimport Lens
 from lsm.state.scan cimport Shape
 from lsm.access.direct cimport Access
@@ -10,6 +11,8 @@ cdef class Handle:
     cdef readonly Lens _lens
     cdef readonly object _owner
     cdef object fetch(self, Access access, object key)
+    cdef tuple bounds(self, object start, object stop, object prefix)
+    cdef double expiry_after(self, object ttl) except? -1
     cdef object open_scan(self, object start, object stop, object prefix, bint reverse, Shape shape)
     cdef object submit(self, int kind, bytes key, bytes value, double time, object sync)
 
@@ -17,4 +20,8 @@ cdef class ReadMethods(Handle):
     pass
 
 cdef class WriteMethods(Handle):
-    pass
+    cdef bint submit_after(
+        self, object seq, int kind, bytes key, bytes value, double time, object sync
+    ) except -1
+
+cdef Write write_of(bytes prefix, int kind, bytes key, bytes value, double time) noexcept

@@ -14,17 +14,33 @@ from cython import address, bint, cast, double
 from cython.cimports.libc.math import INFINITY
 from cython.cimports.lsm.api.methods import SHORT_KEY
 from cython.cimports.lsm.memtable.ops import DELETE_RANGE, DROP_KEYSPACE, Write, join_key
-from cython.cimports.lsm.state.scan import ITEMS, Shape
-from cython.cimports.sstable.entry import APPEND, DELETE, EXPIRING, PUT, slice_at, slice_of
+from cython.cimports.lsm.state.scan import ITEMS, KEYS, Shape
+from cython.cimports.sstable.entry import (
+    APPEND,
+    DELETE,
+    EXPIRING,
+    MAX_USER_VALUE,
+    PUT,
+    slice_at,
+    slice_of,
+)
 
 from lsm.base.options import seconds
 
 if TYPE_CHECKING:
-    from lsm.access.direct import Access, PastAccess
-    from lsm.state.partition import Lens, prefix_end
+    from lsm.access.direct import Access, PresentAccess
+    from lsm.api.cursor import open_cursor
+    from lsm.state.partition import Lens
 else:
-    from cython.cimports.lsm.access.direct import PastAccess
-    from cython.cimports.lsm.state.partition import prefix_end
+    from cython.cimports.lsm.access.direct import PresentAccess
+    from cython.cimports.lsm.api.cursor import open_cursor
+
+
+def write_of(prefix: bytes, kind: cython.int, key: bytes, value: bytes, time: double) -> Write:
+    write = cython.declare(Write)
+    write.kind, write.time = kind, time
+    write.prefix, write.key, write.value = slice_of(prefix), slice_of(key), slice_of(value)
+    return write
 
 
 @cython.nonecheck(True)  # in case `__init__` never ran
@@ -46,27 +62,32 @@ class Handle:
         end = join_key(slice_of(partition.prefix), slice_of(encoded), stored)
         return access.read(partition, slice_at(stored, end - address(stored[0])))
 
-    def open_scan(
-        self, start: object, stop: object, prefix: object, reverse: bint, shape: Shape
-    ) -> object:
+    def bounds(self, start: object, stop: object, prefix: object) -> tuple[bytes, bytes]:
         lens = self._lens
         low: bytes = lens.stored(start, lens.partition.prefix)
         high: bytes = lens.stored(stop, lens.partition.end)
-        if prefix is not None:
-            if lens.partition.keys == "int":
-                raise TypeError("int keys have no prefixes: use start and stop")
-            stem: bytes = lens.stored(prefix, b"")
-            low, high = max(low, stem), min(high, prefix_end(stem))
-        return self._access.scan(lens, low, high, reverse, shape, self)
+        if prefix is None:
+            return low, high
+        first, end = lens.prefix_bounds(prefix)
+        return max(low, first), min(high, end)
+
+    def open_scan(
+        self, start: object, stop: object, prefix: object, reverse: bint, shape: Shape
+    ) -> object:
+        low, high = self.bounds(start, stop, prefix)
+        return self._access.scan(self._lens, low, high, reverse, shape, self)
+
+    def expiry_after(self, ttl: object) -> double:
+        if ttl is None:
+            return INFINITY
+        tip = self._access.current()
+        return seconds("ttl", ttl) + tip.clock.now()
 
     def submit(
         self, kind: cython.int, key: bytes, value: bytes, time: double, sync: object
     ) -> object:
         partition = self._lens.partition
-        write = cython.declare(Write)
-        write.kind, write.time = kind, time
-        write.prefix = slice_of(partition.prefix)
-        write.key, write.value = slice_of(key), slice_of(value)
+        write = write_of(partition.prefix, kind, key, value, time)
         return self._access.write(partition, address(write), sync)
 
 
@@ -116,13 +137,39 @@ class ReadMethods(Handle):
         """
         return self.open_scan(start, stop, prefix, reverse, ITEMS)
 
-    def _expiry(self, key: Any) -> float | None:
-        stored = self._lens.partition.prefix + self._lens.key_in(key)
-        frozen: PastAccess = cast(
-            PastAccess, self._access.frozen(self._lens.partition), typecheck=True
-        )
-        tip, pin = frozen.tip, frozen.pin
-        return tip.view_at(pin).expiry(stored, pin.seq)
+    def scan_keys(
+        self, start: Any = None, stop: Any = None, *, prefix: Any = None, reverse: bint = False
+    ) -> Any:
+        """Like `scan`, but the keys alone. Cost: a `scan` that copies and decodes no value."""
+        return self.open_scan(start, stop, prefix, reverse, KEYS)
+
+    def count(self, start: Any = None, stop: Any = None, *, prefix: Any = None) -> Any:
+        """Exactly how many keys there are with `start <= key < stop`, within `prefix`.
+
+        Cost: what has changed in the range since it was compacted, and the blocks that hold a
+        bound, an expired key or kept versions.
+        """
+        low, high = self.bounds(start, stop, prefix)
+        return self._access.count_keys(self._lens, low, high)
+
+    def cursor(self) -> Any:
+        """A cursor over the state at this call, with `seek`, `first`, `last`, `next` and `prev`.
+
+        Cost: constant. It is a snapshot until it is closed or dropped.
+        """
+        lens = self._lens
+        return open_cursor(self._access.detached(lens.partition), lens, self)
+
+    def expiry(self, key: Any) -> Any:
+        """The `clock` time at which `key` expires, or None if it never does. KeyError if absent.
+
+        Cost: that of a `get`, with no value copied.
+        """
+        lens = self._lens
+        expires = self._access.expiry(lens.partition, lens.partition.prefix + lens.key_in(key))
+        if expires is None:
+            raise KeyError(key)
+        return expires if expires < INFINITY else None
 
     def _scan_all(self, shape: Shape, reverse: bint) -> Any:
         return self.open_scan(None, None, None, reverse, shape)
@@ -139,8 +186,7 @@ class WriteMethods(Handle):
         stored_key, stored_value = self._lens.key_in(key), self._lens.value_in(value)
         if ttl is None:
             return self.submit(PUT, stored_key, stored_value, 0, sync)
-        tip = self._access.current()
-        expires: double = seconds("ttl", ttl) + tip.clock.now()
+        expires = self.expiry_after(ttl)
         kind: cython.int = EXPIRING if expires < INFINITY else PUT
         return self.submit(kind, stored_key, stored_value, expires, sync)
 
@@ -169,6 +215,12 @@ class WriteMethods(Handle):
         kind: cython.int = DELETE_RANGE if lens.partition.prefix + low < high else 0
         return self.submit(kind, low, high, 0, sync)
 
+    def delete_prefix(self, prefix: Any, *, sync: Any = None) -> Any:
+        """Remove the keys that start with `prefix`. Cost: that of a `delete_range`."""
+        lens = self._lens
+        low, high = lens.prefix_bounds(prefix)
+        return self.submit(DELETE_RANGE, low[len(lens.partition.prefix) :], high, 0, sync)
+
     def append(self, key: Any, suffix: Any, *, sync: Any = None) -> Any:
         """Add `suffix` to the value of `key` without reading it. The key keeps its expiry.
 
@@ -181,3 +233,45 @@ class WriteMethods(Handle):
 
     def _drop(self) -> Any:
         return self.submit(DROP_KEYSPACE, b"", self._lens.partition.end, 0, None)
+
+    # A read and then a write. In a transaction that is all. On the present, the write is made only
+    # if no commit has come since before the read. If one has, these return NotImplemented with
+    # nothing changed, and the caller does the same in a transaction.
+
+    def submit_after(
+        self, seq: Any, kind: cython.int, key: bytes, value: bytes, time: double, sync: object
+    ) -> bint:
+        access, partition = self._access, self._lens.partition
+        write = write_of(partition.prefix, kind, key, value, time)
+        if type(access) is PresentAccess:
+            return cast(PresentAccess, access).write_after(seq, partition, address(write), sync)
+        access.write(partition, address(write), sync)
+        return True
+
+    def _try_touch(self, key: Any, ttl: Any, sync: Any) -> Any:
+        lens = self._lens
+        encoded, expires = lens.key_in(key), self.expiry_after(ttl)
+        stored: bytes = lens.partition.prefix + encoded
+        seq = self.submit(0, b"", b"", 0, sync)
+        value = self._access.read(lens.partition, slice_of(stored))
+        if value is None:
+            return False
+        if len(value) > MAX_USER_VALUE:
+            raise ValueError("touch puts the value again, but appends have taken it past 256 MiB")
+        kind: cython.int = EXPIRING if expires < INFINITY else PUT
+        done: bint = self.submit_after(seq, kind, encoded, value, expires, sync)
+        return True if done else NotImplemented
+
+    def _try_popitem(self) -> Any:
+        lens = self._lens
+        seq = self.submit(0, b"", b"", 0, None)
+        typed: bint = lens.decode_key is not None or lens.decode_value is not None
+        plain: Lens = Lens(lens.partition, None, None) if typed else lens
+        start, stop = lens.partition.prefix, lens.partition.end
+        scan: Any = self._access.scan(plain, start, stop, False, ITEMS, self)
+        pair = next(scan, None)
+        scan = None  # or its snapshot would keep the version that is about to be deleted
+        if pair is None:
+            raise KeyError("popitem(): there are no keys")
+        item = (lens.key_out(pair[0]), lens.value_out(pair[1])) if typed else pair
+        return item if self.submit_after(seq, DELETE, pair[0], b"", 0, None) else NotImplemented

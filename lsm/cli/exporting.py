@@ -73,7 +73,7 @@ def write_json_lines(write: Write, state: lsm.Snapshot, only: str | None) -> int
             write(to_json(place | {"codecs": {"keys": keys.codec, "values": values.codec}}) + "\n")
         for key, value in view.scan():
             record = place | keys.fields(key) | values.fields(value)
-            if (expires := view._expiry(key)) is not None:
+            if (expires := view.expiry(key)) is not None:
                 record["expires"] = expires
             write(to_json(record) + "\n")
             count += 1

@@ -27,7 +27,7 @@ from lsm.disk.directory import Directory
 from lsm.errors import CorruptionError, FormatError
 
 MAGIC = b"snaplsmM"
-VERSION = 1
+VERSION = 2
 _HEADER = struct.Struct("<8sIII")
 
 
@@ -126,8 +126,8 @@ def decode(data: bytes, path: str) -> Manifest:
     magic, version, header_crc, body_crc = _HEADER.unpack_from(data)
     if magic != MAGIC or header_crc != crc32c(data[:12]):
         raise CorruptionError("the manifest's header is damaged", path, 0)
-    if version != VERSION:
-        raise FormatError(f"{path} has format {version}, and this release reads {VERSION}")
+    if not 1 <= version <= VERSION:
+        raise FormatError(f"{path} has format {version}, and this release reads 1 to {VERSION}")
     body = data[_HEADER.size :]
     if body_crc != crc32c(body):
         raise CorruptionError("the manifest's checksum is wrong", path, _HEADER.size)
@@ -182,6 +182,7 @@ def _decode_body(body: Any) -> Manifest:
 def _decode_table(body: Any) -> TableInfo:
     garbage = body["garbage"]
     shadow, hidden_at = garbage["shadow"], garbage["hidden_at"]
+    first_expiry = body.get("first_expiry")  # format 1 has neither this nor `countable`
     return TableInfo(
         **_counts(TableInfo, body),
         smallest=bytes.fromhex(body["smallest"]),
@@ -189,6 +190,8 @@ def _decode_table(body: Any) -> TableInfo:
         has_appends=bool(body["has_appends"]),
         expires=None if body["expires"] is None else _time(body["expires"]),
         packed=bool(body["packed"]),
+        countable=bool(body.get("countable")),
+        first_expiry=None if first_expiry is None else _time(first_expiry),
         garbage=Garbage(
             debts=tuple(Debt(*map(_count, debt)) for debt in garbage["debts"]),
             expiries=tuple(_rows(garbage["expiries"], _time, _count)),
@@ -215,6 +218,7 @@ def _checked(manifest: Manifest) -> Manifest:
             b"" < table.smallest <= table.largest
             and 0 < table.min_seq <= table.max_seq <= flushed
             and 0 < table.keys <= table.entries <= table.data_bytes
+            and (table.keys == table.entries or not table.countable)
         ):
             raise ValueError(f"the figures of table {table.number} are wrong")
     if any(a.largest >= b.smallest for run in tree.runs for a, b in pairwise(run)):

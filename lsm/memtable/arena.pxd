@@ -25,7 +25,7 @@ cdef class Memtable:
     cdef Region arena, slot_memory
     cdef Buffer keys
     cdef uint64_t* slots
-    cdef size_t used, mask
+    cdef size_t used, mask, sealed, serial
     cdef readonly size_t count, data_bytes
     cdef readonly uint64_t first_seq, last_seq
     cdef readonly bint has_appends, has_ranges
@@ -38,6 +38,7 @@ cdef class Memtable:
     cdef uint64_t* slot_for(self, Slice key, uint64_t key_hash) noexcept
     cdef Version* allocate(self, Op* op, size_t room) noexcept
     cdef void insert(self, Op* op, uint64_t key_hash, uint64_t pinned) noexcept
+    cdef bint can_overwrite(self, uint32_t ref, Op* op) noexcept
     cdef Entry* find(self, Slice key, uint64_t key_hash, uint64_t seq) noexcept
     cdef Entry* visible(self, Version* first, uint64_t seq) noexcept
     cdef Memtable copy(self, size_t capacity)

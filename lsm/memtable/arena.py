@@ -8,6 +8,9 @@ A write replaces the key's newest version if no reader can need it, in place if 
 Otherwise versions lie in the arena in commit order. Key order is left to `order`, for when a scan
 asks.
 
+Below the offset `sealed`, no write in place gives a value to a key that may have had none. So a
+reader that has walked the arena up to there finds every such write by walking on.
+
 The GIL is the lock. A frozen memtable never changes, and can be read without it.
 """
 
@@ -29,7 +32,9 @@ from cython.cimports.lsm.memtable.arena import (
 from cython.cimports.lsm.memtable.ops import Op, op_key, op_value
 from cython.cimports.sstable.entry import (
     APPEND,
+    DELETE,
     NEVER,
+    PUT,
     Entry,
     Slice,
     equal,
@@ -46,6 +51,8 @@ if TYPE_CHECKING:
 else:
     from cython.cimports.lsm.base.process import Uninterrupted
 
+_made = cython.declare(size_t, 0)
+
 
 class Memtable:
     """`capacity` is address space: only what is used or faulted in takes memory."""
@@ -59,6 +66,10 @@ class Memtable:
         next_waypoint: int
 
     def __init__(self, capacity: size_t, expected_keys: size_t = 0) -> None:
+        global _made
+        _made += 1
+        self.serial: size_t = _made  # a twin has its own, and so needs no seal of ours
+        self.sealed: size_t = 0
         self.arena = Region(capacity + 8, 0 if expected_keys > 4096 else HUGE_PAGE)
         self.used: size_t = 8  # reference zero means none
         self.keys = Buffer()  # references to first versions, in order of arrival
@@ -157,7 +168,7 @@ class Memtable:
         unread: bint = top.entry.seq > pinned and op.kind != APPEND
         if unread or top.entry.seq == self.last_seq:
             self.data_bytes -= top.entry.key_size + top.entry.value_size
-            if op.value_size <= top.room:
+            if self.can_overwrite(first.newest, op):
                 top.entry.seq = self.last_seq
                 top.entry.kind = op.kind
                 top.entry.value_size = op.value_size
@@ -175,6 +186,14 @@ class Memtable:
                 version.jump = landing.jump
                 version.rank = top.rank + 1
         first.newest = ref
+
+    def can_overwrite(self, ref: uint32_t, op: pointer[Op]) -> bint:
+        version = version_at(self, ref)
+        return op.value_size <= version.room and (
+            ref >= self.sealed // 8
+            or op.kind == DELETE
+            or (version.entry.kind == PUT and not self.has_ranges)
+        )
 
     def find(self, key: Slice, key_hash: uint64_t, seq: uint64_t) -> pointer[Entry]:
         """The newest version of `key` at or below `seq`."""

@@ -29,6 +29,7 @@ else:
     from cython.cimports.sstable.memory import Region
 
 LOOKAHEAD = cython.declare(Py_ssize_t, 5)  # keys
+MANY_TOO_NEW = cython.declare(Py_ssize_t, 8)
 
 
 class KeyOrder:
@@ -158,6 +159,7 @@ class MemtableCursor(Cursor):
     def settle(self, arrived: bint) -> cython.int:
         """`arrived` says that the cursor did not come from a neighbouring key of this leaf."""
         ahead: Py_ssize_t
+        too_new: Py_ssize_t = 0
         step: Py_ssize_t = -1 if self.reverse else 1
         leaf = self.order.leaf(self.place.leaf)
         while True:
@@ -179,4 +181,7 @@ class MemtableCursor(Cursor):
             self.entry = self.memtable.visible(first, self.seq)
             if self.entry != NULL or compare(key_of(address(first.entry)), self.limit) * step > 0:
                 return 0
+            too_new += 1
+            if too_new == MANY_TOO_NEW:
+                return self.pause_at(key_of(address(first.entry)))
             self.place.slot += step

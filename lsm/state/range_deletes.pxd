@@ -26,7 +26,8 @@ cdef class RangeDeletes:
     cdef KeyIndex index
     cdef int add(self, Tombstone tombstone) except -1
     cdef Tombstone cover(self, Slice key, uint64_t seq, Stretch* stretch)
+    cdef Tombstone cover_from(self, Slice key, bint before, uint64_t seq, Stretch* stretch)
     cdef uint64_t hidden_below(self, Slice key, uint64_t seq) except? 0
 
 cdef void narrow(Stretch* stretch, list[bytes] bounds, size_t at) noexcept
-cdef size_t count_through(list[bytes] bounds, Slice key) noexcept
+cdef size_t count_before(list[bytes] bounds, Slice key, bint inclusive) noexcept

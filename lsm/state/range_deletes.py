@@ -11,7 +11,7 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 import cython
-from cython import NULL, pointer, size_t
+from cython import NULL, bint, pointer, size_t
 from cython.cimports.libc.stdint import uint64_t
 from cython.cimports.lsm.state.range_deletes import Stretch
 from cython.cimports.sstable.entry import Slice, compare, slice_of
@@ -61,13 +61,19 @@ class RangeDeletes:
 
         If asked, also finds a stretch around `key` that has the same answer.
         """
-        at = self.index.upper_bound(key)
+        return self.cover_from(key, False, seq, stretch)
+
+    def cover_from(
+        self, key: Slice, before: bint, seq: uint64_t, stretch: pointer[Stretch]
+    ) -> Tombstone:
+        """Like `cover`, but with `before` it is about the keys just before `key`."""
+        at = self.index.lower_bound(key) if before else self.index.upper_bound(key)
         if stretch != NULL:
             stretch.start.data = stretch.stop.data = NULL
             narrow(stretch, self.bounds, at)
         layer: Layer = cython.cast(Layer, self.layers[at])
         while layer is not None and layer.tombstone.seq > seq:
-            at = count_through(layer.bounds, key)
+            at = count_before(layer.bounds, key, not before)
             if stretch != NULL:
                 narrow(stretch, layer.bounds, at)
             layer = cython.cast(Layer, layer.layers[at])
@@ -92,12 +98,12 @@ def narrow(stretch: pointer[Stretch], bounds: list[bytes], at: size_t) -> cython
             stretch.stop = bound
 
 
-def count_through(bounds: list[bytes], key: Slice) -> size_t:
+def count_before(bounds: list[bytes], key: Slice, inclusive: bint) -> size_t:
     low: size_t = 0
     high: size_t = len(bounds)
     while low < high:
         middle: size_t = (low + high) // 2
-        if compare(slice_of(bounds[middle]), key) <= 0:
+        if compare(slice_of(bounds[middle]), key) < inclusive:
             low = middle + 1
         else:
             high = middle

@@ -8,6 +8,7 @@ from lsm.state.range_deletes cimport Stretch, Tombstone
 from lsm.state.view cimport View
 from sstable.cursor cimport Cursor
 from sstable.entry cimport Entry, Slice
+from sstable.run cimport Run
 
 cdef enum Shape:
     ITEMS, KEYS, VALUES
@@ -28,16 +29,24 @@ cdef class TreeScan:
     cdef bint plain, started, busy, closing, broken, has_ranges
     cdef Stretch stretch
     cdef Tombstone cover
-    cdef bint stretch_known
-    cdef inline Entry* entry_of(self, Py_ssize_t at) noexcept
-    cdef int open_cursors(self) except -1
-    cdef int add_cursor(self, Cursor cursor) except -1
+    cdef bint stretch_known, leapt
+    cdef size_t streak
+    cdef bytes streak_origin, joined
+    cdef Entry* entry_of(self, Py_ssize_t at) noexcept
+    cdef int begin(self) except -1
+    cdef int open_cursors(self, bytes origin, Run omitted) except -1
+    cdef int add_cursor(self, Cursor cursor, bytes origin) except -1
+    cdef inline bint is_before(self, Slice key, Slice edge) noexcept
+    cdef bint has_value(self, Entry* entry) except -1
+    cdef int pass_dead(self, Entry* entry, bint hidden) except -1
+    cdef bytes gap_edge(self, Slice key)
+    cdef int end_streak(self, Entry* live) except -1
     cdef int reorder(self, Py_ssize_t at) except -1
     cdef inline int leave_key(self) except -1
     cdef int leave_shared_key(self) except -1
     cdef uint64_t floor_at(self, Slice key) except? 0
     cdef int jump(self) except -1
-    cdef inline Entry* next_entry(self) except? NULL
+    cdef Entry* next_entry(self) except? NULL
     cdef inline object next_item(self)
     cdef object decode(self, Slice stored_key, object value)
     cdef int report_dead(self, Slice reached) except -1

@@ -12,18 +12,22 @@ from cython.cimports.libc.stdint import uint64_t
 from cython.cimports.lsm.state.range_deletes import Stretch
 from cython.cimports.lsm.state.scan import ITEMS, KEYS, VALUES, Shape
 from cython.cimports.sstable.entry import (
+    APPEND,
     DELETE,
+    EXPIRING,
     PUT,
+    TOO_OLD,
     Entry,
     Slice,
     after,
     compare,
+    content_of,
     equal,
     key_of,
     newest_seq,
     slice_of,
+    time_of,
     to_bytes,
-    value_of,
 )
 
 from lsm.errors import ClosedError
@@ -37,16 +41,17 @@ if TYPE_CHECKING:
     from lsm.state.pins import Pin
     from lsm.state.range_deletes import Tombstone
     from lsm.state.tip import Tip
-    from lsm.state.view import View
+    from lsm.state.view import View, too_old
     from sstable.cursor import Cursor, RunCursor
     from sstable.run import Run
 else:
     from cython.cimports.lsm.memtable.arena import Memtable
     from cython.cimports.lsm.memtable.order import MemtableCursor
     from cython.cimports.lsm.state.pairs import make_pair
+    from cython.cimports.lsm.state.view import too_old
     from cython.cimports.sstable.cursor import RunCursor
-    from cython.cimports.sstable.run import Run
 
+SHORT_STREAK = cython.declare(size_t, 16)  # dead keys in a row, between looks for a known gap
 MANY_DEAD = cython.declare(size_t, 256)
 URGENTLY_MANY_DEAD = cython.declare(size_t, 1 << 19)
 MAX_DEAD_RANGES = cython.declare(Py_ssize_t, 64)
@@ -104,6 +109,10 @@ class TreeScan:
         live: int
         dead: int
         dead_reported: int
+        streak: int  # dead keys since the last live one
+        streak_origin: bytes | None
+        leapt: bool  # over a known gap, in this streak
+        joined: bytes | None  # the current key's value, if its entry is an append
 
     def __init__(self) -> None:
         raise TypeError("scans are made by scan()")
@@ -152,26 +161,21 @@ class TreeScan:
         self.pin = cast(Pin, None)
         self.cursors = cast(list, None)
         self.view = cast(View, None)
-        self.owner = None
+        self.owner = self.joined = None
 
     def next_item(self) -> Any:
-        while True:
-            self.broken = True  # a cursor that fails is left anywhere
-            entry = self.next_entry()
-            self.broken = False
-            if entry == NULL:
-                self.closing = True
-                return _END
-            if entry.kind == PUT:
-                value = None if self.shape == KEYS else to_bytes(value_of(entry))
-            else:
-                floor = self.floor_at(key_of(entry)) if self.has_ranges else 0
-                value = self.view.resolve(entry, self.pin.seq, floor, self.pin.time)
-                if value is None:
-                    self.dead += 1
-                    continue
-            break
-        self.live += 1
+        self.broken = True  # a cursor that fails is left anywhere
+        entry = self.next_entry()
+        self.broken = False
+        if entry == NULL:
+            self.closing = True
+            return _END
+        if entry.kind == TOO_OLD:
+            raise too_old(entry, self.pin.seq)
+        if entry.kind == APPEND:
+            value, self.joined = self.joined, None
+        else:
+            value = None if self.shape == KEYS else to_bytes(content_of(entry))
         if self.dead >= MANY_DEAD + 2 * self.dead_reported:
             self.report_dead(key_of(entry))
         if self.plain:
@@ -187,56 +191,120 @@ class TreeScan:
         return key if self.shape == KEYS else (key, value)
 
     def next_entry(self) -> pointer[Entry]:
-        """The newest version of the next key that is not deleted. Its cursor stays on it."""
+        """The newest version of the next key that may have a value. Its cursor stays on it."""
         if self.started:
             self.leave_key()
         else:
-            self.open_cursors()
+            self.begin()
         while PyList_GET_SIZE(self.cursors):
             entry = self.entry_of(0)
-            order = compare(key_of(entry), self.limit)
-            if order >= 0 if self.direction > 0 else order < 0:
+            if not self.is_before(key_of(entry), self.limit):
                 break
-            if self.has_ranges and newest_seq(entry) < self.floor_at(key_of(entry)):
-                self.jump()
-            elif entry.kind == DELETE:
-                self.leave_key()
-            else:
+            hidden: bint = self.has_ranges and newest_seq(entry) < self.floor_at(key_of(entry))
+            if not hidden and (entry.kind == PUT or self.has_value(entry)):
+                if self.streak:
+                    self.end_streak(entry)
+                self.live += 1
                 return entry
-            self.dead += 1
-            if self.dead & 0xFFFF == 0:
-                PyErr_CheckSignals()
+            self.pass_dead(entry, hidden)
+        if self.streak:
+            self.end_streak(NULL)
         if self.dead >= MANY_DEAD + self.dead_reported:
             self.report_dead(self.limit)
         return NULL
 
+    def is_before(self, key: Slice, edge: Slice) -> bint:
+        """Whether the scan comes to `key` before it crosses `edge`."""
+        return (compare(key, edge) < 0) == (self.direction > 0)
+
+    def has_value(self, entry: pointer[Entry]) -> bint:
+        if entry.kind == EXPIRING:
+            return time_of(entry) > self.pin.time
+        if entry.kind != APPEND:
+            return entry.kind != DELETE
+        floor = self.floor_at(key_of(entry)) if self.has_ranges else 0
+        try:
+            joined = self.view.join(entry, self.pin.seq, floor, self.shape != KEYS)
+        except BaseException:  # the scan can go on, but this key is no part of a gap
+            self.broken, self.streak, self.streak_origin = False, 0, None
+            self.live += 1
+            raise
+        self.joined = joined.value
+        return joined.expires > self.pin.time
+
+    def pass_dead(self, entry: pointer[Entry], hidden: bint) -> cython.int:
+        self.dead += entry.seq != 0  # what is merely too new is no garbage
+        self.streak += 1
+        if self.streak % SHORT_STREAK == 0:
+            if self.streak_origin is None:
+                self.streak_origin = to_bytes(key_of(entry))
+            edge = self.gap_edge(key_of(entry))
+            if edge is not None:
+                while self.cursors and self.is_before(key_of(self.entry_of(0)), slice_of(edge)):
+                    cast(Cursor, self.cursors[0]).seek(slice_of(edge))
+                    self.reorder(0)
+                return 0
+            if self.streak & 0xFFFF == 0:
+                PyErr_CheckSignals()
+        return self.jump() if hidden else self.leave_key()
+
+    def gap_edge(self, key: Slice) -> bytes | None:
+        """How far on from `key` an earlier scan has found nothing."""
+        view = self.view
+        if not view.gaps.surveys:
+            return None
+        edge = view.gaps.far_edge(view.memtables, view.runs, self.pin, key, self.direction < 0)
+        self.leapt |= edge is not None
+        return edge
+
+    def end_streak(self, live: pointer[Entry]) -> cython.int:
+        """The dead keys end at `live`, or at the limit. Spare later scans a long streak."""
+        forward: bint = self.direction > 0
+        origin = self.streak_origin if self.live else self.start if forward else self.stop
+        if origin is not None and (self.leapt or self.streak >= 2 * SHORT_STREAK):
+            end: bytes = to_bytes(self.limit if live == NULL else key_of(live))
+            if live != NULL and not forward:
+                end += b"\0"
+            start, stop = (origin, end) if forward else (end, origin)
+            view = self.view
+            view.gaps.note(view.memtables, view.runs, self.pin, start, stop, self.streak)
+        self.streak, self.streak_origin, self.leapt = 0, None, False
+        return 0
+
     def entry_of(self, at: Py_ssize_t) -> pointer[Entry]:
         return cast(Cursor, PyList_GET_ITEM(self.cursors, at)).entry
 
-    def open_cursors(self) -> cython.int:
+    def begin(self) -> cython.int:
+        origin = self.start if self.direction > 0 else self.stop
+        edge = self.gap_edge(slice_of(origin))
+        return self.open_cursors(origin if edge is None else edge, cast(Run, None))
+
+    def open_cursors(self, origin: bytes, omitted: Run) -> cython.int:
         self.started = True
         self.cursors = []
-        if compare(slice_of(self.start), slice_of(self.stop)) >= 0:
+        if compare(slice_of(origin), self.limit) * self.direction >= 0:
             return 0
         memtable: Memtable
         for memtable in self.view.memtables:
             if memtable.count and memtable.first_seq <= self.pin.seq:
                 in_memory: MemtableCursor = MemtableCursor.__new__(MemtableCursor)
                 in_memory.memtable = memtable
-                self.add_cursor(in_memory)
+                self.add_cursor(in_memory, origin)
         run: Run
         for run in self.view.runs:
-            if run.min_seq <= self.pin.seq:
+            if run.min_seq <= self.pin.seq and run is not omitted:
                 on_disk: RunCursor = RunCursor.__new__(RunCursor)
                 on_disk.run = run
-                self.add_cursor(on_disk)
+                self.add_cursor(on_disk, origin)
         return 0
 
-    def add_cursor(self, cursor: Cursor) -> cython.int:
+    def add_cursor(self, cursor: Cursor, origin: bytes) -> cython.int:
         cursor.seq = self.pin.seq
         cursor.limit = self.limit
         cursor.reverse = self.direction < 0
-        cursor.seek(slice_of(self.stop if cursor.reverse else self.start))
+        cursor.seek(slice_of(origin))
+        if cursor.entry == NULL:
+            return 0
         self.cursors.insert(0, cursor)
         return self.reorder(0)
 

@@ -442,7 +442,7 @@ class Tip:
             memtables = tuple([each for each in self.view.memtables if each is not flushed])
             commit: Commit = Commit()
             replaced = self.view  # freed after the step, since that can run finalizers
-            self.view = View(memtables, runs, ranges, manifest, self.clock)
+            self.view = View(memtables, runs, ranges, manifest, self.clock).inherit(replaced)
             self.synced_seq = max(self.synced_seq, manifest.synced_seq)
             if ingested is not None:
                 self.seq += 1

@@ -2,6 +2,8 @@ cimport cython
 from libc.stdint cimport uint64_t
 
 from lsm.state.clock cimport Clock
+from lsm.state.gaps cimport Gaps
+from lsm.state.joins cimport Joined, Joins
 from lsm.state.range_deletes cimport RangeDeletes
 from sstable.entry cimport Entry, Slice
 
@@ -12,11 +14,15 @@ cdef class View:
     cdef readonly object manifest
     cdef public object lease
     cdef Clock clock
+    cdef Gaps gaps  # borrowed: replaced only before the view is published
+    cdef Joins joins  # borrowed: likewise
+    cpdef View inherit(self, View earlier)
     cdef View with_memtables(self, object memtables)
     cdef Entry* find(self, Slice key, uint64_t key_hash, uint64_t seq) except? NULL
     cdef object read(self, Slice key, uint64_t seq, double time)
     cdef object resolve(self, Entry* entry, uint64_t seq, uint64_t floor, double time)
-    cdef object apply_deltas(self, Entry* entry, uint64_t seq, uint64_t floor, double time)
+    cdef Joined join(self, Entry* entry, uint64_t seq, uint64_t floor, bint with_value)
+    cdef double expiry(self, Slice key, uint64_t seq) except? -1
     cdef bint has_expired(self, double expires, double time) except -1
 
 cdef object too_old(Entry* marker, uint64_t seq)

@@ -42,11 +42,15 @@ if TYPE_CHECKING:
     from lsm.disk.manifest import Manifest
     from lsm.memtable.arena import Memtable
     from lsm.state.clock import Clock
+    from lsm.state.gaps import Gaps
+    from lsm.state.joins import Joined, Joins
     from lsm.state.range_deletes import RangeDeletes
     from sstable.run import Run
 else:
     from cython.cimports.lsm.memtable.arena import Memtable
     from cython.cimports.sstable.run import Run
+
+MANY_APPENDS = cython.declare(cython.Py_ssize_t, 8)
 
 
 def too_old(marker: pointer[Entry], seq: uint64_t) -> Exception:
@@ -73,11 +77,18 @@ class View:
         self.manifest = manifest  # what is durable: the tables, as the runs here hold them open
         self.clock = clock
         self.lease: object = None  # keeps another process from deleting those tables
+        self.gaps = Gaps()
+        self.joins = Joins()
+
+    def inherit(self, earlier: View) -> View:
+        """Share what readers of the same store have worked out. It holds by sequence number."""
+        self.gaps, self.joins = earlier.gaps, earlier.joins
+        return self
 
     def with_memtables(self, memtables: Any) -> View:
         view: View = View(memtables, self.runs, self.ranges, self.manifest, self.clock)
         view.lease = self.lease
-        return view
+        return view.inherit(self)
 
     def find(self, key: Slice, key_hash: uint64_t, seq: uint64_t) -> pointer[Entry]:
         """The newest version at or below `seq`, valid until Python code next runs."""
@@ -116,20 +127,27 @@ class View:
         if entry.kind == TOO_OLD:
             raise too_old(entry, seq)
         if entry.kind == APPEND:
-            return self.apply_deltas(entry, seq, floor, time)
+            joined = self.join(entry, seq, floor, True)
+            expired: bint = joined.expires < INFINITY and self.has_expired(joined.expires, time)
+            return None if expired else joined.value
         value = to_bytes(content_of(entry))
         return None if entry.kind == EXPIRING and self.has_expired(time_of(entry), time) else value
 
-    def apply_deltas(
-        self, entry: pointer[Entry], seq: uint64_t, floor: uint64_t, time: double
-    ) -> bytes | None:
+    def join(
+        self, entry: pointer[Entry], seq: uint64_t, floor: uint64_t, with_value: bint
+    ) -> Joined:
+        """What an append makes of the versions below it, whether or not that has expired."""
         key: bytes = to_bytes(key_of(entry))
+        newest: uint64_t = entry.seq
+        known = self.joins.find(key, newest, with_value)
+        if known is not None and known.seq == newest:
+            return known
         key_hash = hash_key(slice_of(key))
-        below: uint64_t = entry.seq - 1
+        below: uint64_t = newest - 1
         written: double = time_of(entry)
-        suffix = to_bytes(content_of(entry))
+        suffix = to_bytes(content_of(entry)) if with_value else None
         # Only now, with the entry copied: a new list may set off the garbage collector.
-        pieces = [suffix]
+        pieces: list[Any] = [suffix]
         times = [written]
         expires: double = INFINITY
         while True:
@@ -138,7 +156,11 @@ class View:
                 break
             if entry.kind == TOO_OLD:
                 raise too_old(entry, seq)
-            pieces.append(to_bytes(content_of(entry)))
+            if known is not None and known.seq == entry.seq:
+                pieces.append(known.value)
+                expires = known.expires
+                break
+            pieces.append(to_bytes(content_of(entry)) if with_value else None)
             if entry.kind != APPEND:
                 expires = time_of(entry) if entry.kind == EXPIRING else INFINITY
                 break
@@ -150,26 +172,29 @@ class View:
                 late -= 1
             if late >= 0:
                 del pieces[late + 1 :]
-            elif self.has_expired(expires, time):
-                return None
+                expires = INFINITY
         pieces.reverse()
-        return b"".join(pieces)
+        joined: Joined = Joined.__new__(Joined)
+        joined.seq, joined.expires = newest, expires
+        joined.value = b"".join(pieces) if with_value else None
+        if known is not None or len(times) >= MANY_APPENDS:
+            self.joins.keep(key, joined, known)
+        return joined
 
     def has_expired(self, expires: double, time: double) -> bint:
         return expires <= (self.clock.now() if isnan(time) else time)
 
-    def expiry(self, key: bytes, seq: uint64_t) -> float | None:
-        """When the value that `key` has at `seq` expires, if ever."""
-        floor = self.ranges.hidden_below(slice_of(key), seq)
-        key_hash = hash_key(slice_of(key))
-        appended: double = -INFINITY
-        entry = self.find(slice_of(key), key_hash, seq)
-        while entry != NULL and entry.kind == APPEND and entry.seq >= floor:
-            appended = max(appended, time_of(entry))
-            entry = self.find(slice_of(key), key_hash, entry.seq - 1)
-        if entry == NULL or entry.seq < floor or entry.kind != EXPIRING:
-            return None
-        return time_of(entry) if appended < time_of(entry) else None
+    def expiry(self, key: Slice, seq: uint64_t) -> double:
+        """Until when `key` has a value in the state at `seq`: infinite for ever or for never."""
+        floor = self.ranges.hidden_below(key, seq)
+        entry = self.find(key, hash_key(key), seq)
+        if entry == NULL or entry.kind == DELETE or newest_seq(entry) < floor:
+            return -INFINITY
+        if entry.kind == TOO_OLD:
+            raise too_old(entry, seq)
+        if entry.kind == APPEND:
+            return self.join(entry, seq, floor, False).expires
+        return time_of(entry) if entry.kind == EXPIRING else INFINITY
 
     def versions(self, key: bytes, seq: uint64_t) -> list[tuple[int, str, bytes | None]]:
         """What is stored for `key` at or below `seq`, with the range deletes that hide it."""

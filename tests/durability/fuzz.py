@@ -116,7 +116,7 @@ def fuzz_log(image, random):
 
 
 def split_table(data):
-    """The blocks, each as its stored bytes, index figures and bound; the filter; the footer."""
+    """The blocks, each as its stored bytes, figures, bound and traits; the filter; the footer."""
     footer = list(FOOTER.unpack_from(data[-FOOTER_SIZE:]))
     at = len(data) - FOOTER_SIZE - footer[4]
     bloom, blocks, offset = data[at - footer[3] : at], [], 0
@@ -125,14 +125,16 @@ def split_table(data):
         for _ in range(7):
             figure, at = read_varint(data, at)
             figures.append(figure)
-        blocks.append([data[offset : offset + figures[0]], figures, data[at : at + figures[6]]])
-        offset, at = offset + figures[0], at + figures[6]
+        bound, at = data[at : at + figures[6]], at + figures[6]
+        traits = data[at : at + (9 if data[at] & 2 else 1)]
+        blocks.append([data[offset : offset + figures[0]], figures, bound, traits])
+        offset, at = offset + figures[0], at + len(traits)
     return blocks, bloom, footer
 
 
 def mutate_block(block, random):
-    stored, figures, bound = block
-    part = random.choice(["entries"] * 5 + ["stored", "figure", "figure", "bound"])
+    stored, figures, bound, traits = block
+    part = random.choice(["entries"] * 5 + ["stored", "figure", "figure", "bound", "traits"])
     if part == "entries":
         plain = zstandard.decompress(stored) if figures[0] < figures[1] else stored
         plain = mutate_bytes(plain, random)
@@ -144,6 +146,8 @@ def mutate_block(block, random):
     elif part == "figure":
         at = random.randrange(7)
         figures[at] = mutate_number(figures[at], random)
+    elif part == "traits":
+        block[3] = random.choice([b"\1", b"\3" + bytes(8), mutate_bytes(traits, random)])
     else:
         block[2] = mutate_bytes(bound, random)
         figures[6] = len(block[2])
@@ -158,8 +162,8 @@ def fuzz_table(image, random):
     if part == "block":
         mutate_block(random.choice(blocks), random)
     index = b"".join(
-        struct.pack("<I", crc32c(stored)) + b"".join(map(varint, figures)) + bound
-        for stored, figures, bound in blocks
+        struct.pack("<I", crc32c(stored)) + b"".join(map(varint, figures)) + bound + traits
+        for stored, figures, bound, traits in blocks
     )
     bloom = mutate_bytes(bloom, random) if part == "filter" else bloom
     index = mutate_bytes(index, random) if part == "index" else index
@@ -180,6 +184,7 @@ def uses(db):
         space = db.keyspace(name) if name else db
         yield lambda space=space: list(space.scan())
         yield lambda space=space: list(space.scan(reverse=True))
+        yield lambda space=space: [space.count(key) for key in keys]
         yield lambda space=space: [(space.get(key), space.history(key)) for key in keys]
     for name in {each.name for each in db.snapshots()} - {None}:
         yield lambda name=name: list(db.open_snapshot(name).scan())

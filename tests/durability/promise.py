@@ -54,6 +54,7 @@ class Promise:
         assert self.durable <= seq <= self.seq + 1, f"at {seq}, not {self.durable} to {self.seq}"
         allowed = self.doubtful if seq > self.seq else [self.states[seq]]
         assert state in allowed, f"the state is not the one after commit {seq}"
+        assert len(db) == sum(space is None for space, _ in state), "the count is wrong"
         assert db.watermark >= self.watermark, "the watermark fell"
         names = set(db.keyspaces())
         assert self.keyspaces <= names, "a keyspace is gone"

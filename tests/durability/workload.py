@@ -12,6 +12,7 @@ SPACES = ["red", "green"]
 SNAPSHOTS = ["first", "second"]
 WEIGHTS = {
     "write": 14,
+    "take_or_touch": 2,
     "batch": 6,
     "transaction": 2,
     "ingest": 2,
@@ -134,8 +135,10 @@ class Workload:
         return self.random.choice([None, *self.db.keyspaces()])
 
     def op(self):
-        kind = self.random.choices(["put", "append", "delete", "delete_range"], [8, 3, 2, 1])[0]
-        key = self.key()
+        kinds = ["put", "append", "delete", "delete_range", "delete_prefix"]
+        kind, key = self.random.choices(kinds, [8, 3, 2, 0.7, 0.3])[0], self.key()
+        if kind == "delete_prefix":
+            return kind, self.space(), key[:2], key[:2] + b"\xff"
         argument = b"%03d" % (int(key) + 5) if kind == "delete_range" else self.value()
         return kind, self.space(), key, argument
 
@@ -155,6 +158,17 @@ class Workload:
     def write(self):
         op, sync = self.op(), self.random.random() < 0.25
         self.commit([op], lambda: perform(self.db, op, sync=sync), durable=sync)
+
+    def take_or_touch(self):
+        space, sync = self.space(), self.random.random() < 0.25
+        target = self.db.keyspace(space) if space else self.db
+        pairs = sorted((k, v) for (s, k), v in self.promise.states[-1].items() if s == space)
+        if pairs and self.random.random() < 0.5:
+            self.commit([("delete", space, *pairs[0])], target.popitem, durable=False)
+        elif pairs:
+            key, value = self.random.choice(pairs)
+            ops = [("put", space, key, value)]
+            self.commit(ops, lambda: target.touch(key, 1e9, sync=sync), durable=sync)
 
     def batch(self, begin=None):
         ops = [self.op() for _ in range(self.random.randint(2, 8))]
@@ -265,5 +279,5 @@ class Incomplete(Exception):
 
 def perform(target, op, **options):
     kind, space, key, argument = op
-    arguments = (key,) if kind == "delete" else (key, argument)
+    arguments = (key,) if kind in ("delete", "delete_prefix") else (key, argument)
     getattr(target.keyspace(space) if space else target, kind)(*arguments, **options)

@@ -38,6 +38,19 @@ def delete_range(s):
     s.write("delete_range", lambda: s.db.delete_range(KEY, b"b"), lambda m: m.commit(gone))
 
 
+def delete_prefix(s):
+    gone = dict.fromkeys([KEY, ABSENT])
+    s.write("delete_prefix", lambda: s.db.delete_prefix(KEY), lambda m: m.commit(gone))
+
+
+def touch(s):
+    def effect(m):
+        pairs = m.pairs()
+        return KEY in pairs and bool(m.commit({KEY: pairs[KEY]}))
+
+    s.write("touch", lambda: s.db.touch(KEY, None), effect)
+
+
 def batch(s):
     def commit():
         staged = s.db.batch()
@@ -169,6 +182,34 @@ def scan(s):
     s.read("scan", lambda: list(s.db.scan()), lambda m: list(m.pairs().items()))
 
 
+def count(s):
+    s.read("count", s.db.count, lambda m: len(m.pairs()))
+    s.read("scan_keys", lambda: list(s.db.scan_keys()), lambda m: list(m.pairs()))
+    s.read("expiry", lambda: s.db.expiry(COUNTER), lambda m: None)
+
+
+def there_and_back(view):
+    with view.cursor() as cursor:
+        return list(iter(cursor.next, None)), list(iter(cursor.prev, None))[::-1]
+
+
+def cursor(s):
+    s.read("cursor", lambda: there_and_back(s.db), lambda m: (list(m.pairs().items()),) * 2)
+
+
+def delete_many(s):
+    """Enough dead keys in a row, before KEY, that a scan notes the gap."""
+    gone = dict.fromkeys(b"%02d" % number for number in range(40))
+
+    def commit():
+        staged = s.db.batch()
+        for key in gone:
+            staged.delete(key)
+        return staged.commit()
+
+    s.write("deletes", commit, lambda m: m.commit(gone))
+
+
 def history(s):
     s.read("history", lambda: [v.value for v in s.db.history(KEY)[:1]], newest_version)
 
@@ -198,6 +239,8 @@ def transaction_scan(s):
         transaction.put(b"own", b"write")
         transaction.delete_range(KEY, b"b")
         pairs = list(transaction.scan(reverse=True))
+        assert there_and_back(transaction) == (pairs[::-1],) * 2
+        assert len(transaction) == len(pairs)
         transaction.rollback()
         return pairs
 

@@ -83,6 +83,8 @@ APPENDED = *EXPIRING, partial(do.append, space="last")
 THREE_RUNS = (partial(do.put, key=ABSENT), do.flush) * 2
 # The flush that follows warns of the snapshot.
 FORGOTTEN = partial(do.put, size=20_000), do.flush, do.hold_snapshot, do.put
+# A scan has noted a gap, and a put has since gone into it.
+GAP = do.hold_snapshot, do.delete_many, do.scan, partial(do.put, key=b"20")
 OUTSIDERS = "second_writer", "follow", "advance"
 
 SCENES = {
@@ -92,6 +94,8 @@ SCENES = {
     "expiring_put": Scene(partial(do.put, ttl=TTL), WRITTEN, "advance"),
     "append": Scene(do.append, WRITTEN, "flush"),
     "delete_range": Scene(do.delete_range, WRITTEN, "flush"),
+    "delete_prefix": Scene(do.delete_prefix, WRITTEN, "flush"),
+    "touch": Scene(do.touch, WRITTEN),
     "batch": Scene(do.batch),
     "commit": Scene(do.commit, (do.begin, do.put, do.flush), "increment"),
     "commit_after_ingest": Scene(do.commit, WATCHED, "increment"),
@@ -105,6 +109,9 @@ SCENES = {
     "get": Scene(do.get, WRITTEN, "compact"),
     "get_many": Scene(do.get_many, WRITTEN, "compact"),
     "scan": Scene(do.scan, WRITTEN, "compact"),
+    "scan_over_gap": Scene(do.scan, GAP, "compact"),
+    "count": Scene(do.count, WRITTEN, "compact"),
+    "cursor": Scene(do.cursor, WRITTEN, "compact"),
     "history": Scene(do.history, WRITTEN, "compact"),
     "changes": Scene(do.changes, (*PAST, do.flush, do.append), "compact"),
     "transaction_scan": Scene(do.transaction_scan, WRITTEN, "compact"),

@@ -1,5 +1,6 @@
 """The reference: every state that the store has ever had, each a plain dict."""
 
+from bisect import bisect_left
 from math import inf
 
 
@@ -20,6 +21,8 @@ def apply(state, op, now):
 
 
 def covers(op, space, key):
+    if op[0] == "delete_prefix":
+        return op[1] == space and key.startswith(op[2])
     if op[0] != "delete_range":
         return op[1:3] == (space, key)
     _, its_space, start, stop = op
@@ -65,6 +68,30 @@ class Reference:
             if ops:
                 versions.insert(0, (seq, ops[-1][0], ops[-1][3] if ops[-1][0] == "put" else None))
         return versions
+
+
+class ListCursor:
+    def __init__(self, state):
+        self.pairs, self.at = sorted(state.items()), None
+
+    def go(self, at):
+        self.at = max(-1, min(at, len(self.pairs)))
+        return self.pairs[at] if 0 <= at < len(self.pairs) else None
+
+    def seek(self, key):
+        return self.go(bisect_left(self.pairs, (key,)))
+
+    def first(self):
+        return self.go(0)
+
+    def last(self):
+        return self.go(len(self.pairs) - 1)
+
+    def next(self):
+        return self.first() if self.at is None else self.go(self.at + 1)
+
+    def prev(self):
+        return self.last() if self.at is None else self.go(self.at - 1)
 
 
 def visible(state, space, now):

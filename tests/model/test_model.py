@@ -13,7 +13,7 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, pr
 
 import lsm
 from tests.helpers import TINY, FakeClock
-from tests.model.reference import Reference, apply, survivors, visible
+from tests.model.reference import ListCursor, Reference, apply, survivors, visible
 
 KEYS = [
     b"",
@@ -47,6 +47,7 @@ all_ops = st.one_of(
     st.tuples(st.just("append"), names, keys, values),
     st.tuples(st.just("append"), names, keys, st.just(b"+")),
     st.tuples(st.just("delete_range"), names, bounds, bounds),
+    st.tuples(st.just("delete_prefix"), names, keys),
 )
 saved_options = st.fixed_dictionaries(
     {},
@@ -63,6 +64,9 @@ passing_options = st.fixed_dictionaries(
         "cache_size": st.sampled_from([0, 65536, 1 << 24]),
         "compression": st.sampled_from(["zstd", None]),
     }
+)
+cursor_moves = st.tuples(st.just("seek"), keys) | st.tuples(
+    st.sampled_from(["first", "last", "next", "next", "prev", "prev"])
 )
 choice = st.integers(0, 1000)
 
@@ -86,6 +90,7 @@ class Machine(RuleBasedStateMachine):
         self.snapshots = []  # (snapshot, seq, earliest and latest time that its clock may show)
         self.named = {}
         self.scans = []
+        self.cursors = []
         self.commit_times = [self.clock.now]
         self.saved = {"gc": "watermark", "keep_history": 0, "max_versions": None}
         self.lowest_cap = inf
@@ -156,9 +161,31 @@ class Machine(RuleBasedStateMachine):
             apply(state, (op[0], space, *op[2:]), self.clock.now)
             view = tx.keyspace(op[1]) if op[1] else tx
             self.check(view, visible(state, space, self.clock.now), start, None, reverse)
+            self.check_expiries(view, state, space, self.clock.now)
         if commit:
             assert tx.commit() == self.committed(ops)
         tx.rollback()
+
+    @precondition(lambda self: self.ops is all_ops)
+    @rule(name=names, key=keys, ttl=st.sampled_from([None, 0, 1, 20]), staged=st.booleans())
+    def touch(self, name, key, ttl, staged):
+        value = self.model.view(self.space(name), self.model.seq, self.clock.now).get(key)
+
+        def touch(target):
+            return (target.keyspace(name) if name else target).touch(key, ttl)
+
+        assert (self.db.transact(touch) if staged else touch(self.db)) is (value is not None)
+        self.committed([] if value is None else [("put", name, key, value, ttl)])
+
+    @rule()
+    def popitem(self):
+        state = self.model.view(self.space(None), self.model.seq, self.clock.now)
+        if state:
+            assert self.db.popitem() == min(state.items())
+            self.committed([("delete", None, min(state))])
+        else:
+            with pytest.raises(KeyError):
+                self.db.popitem()
 
     @rule(name=names, pairs=st.lists(st.tuples(keys, values), max_size=6))
     def ingest(self, name, pairs):
@@ -234,6 +261,19 @@ class Machine(RuleBasedStateMachine):
         scan, rest = pick(self.scans, which)
         assert next(scan, None) == (rest.pop(0) if rest else None)
 
+    @rule(which=choice)
+    def open_cursor(self, which):
+        view, seq, time = pick([(self.db, self.model.seq, self.clock.now), *self.snapshots], which)
+        state = self.model.view(self.space(None), seq, time)
+        self.cursors = [*self.cursors[-1:], (view.cursor(), ListCursor(state))]
+
+    @precondition(lambda self: self.cursors and self.lowest_cap == inf)
+    @rule(which=choice, moves=st.lists(cursor_moves, min_size=1, max_size=8))
+    def move_cursor(self, which, moves):
+        cursor, expected = pick(self.cursors, which)
+        for name, *args in moves:
+            assert getattr(cursor, name)(*args) == getattr(expected, name)(*args)
+
     # Upkeep.
 
     @rule()
@@ -272,7 +312,7 @@ class Machine(RuleBasedStateMachine):
             else:
                 self.db.checkpoint(f"{self.root}/{self.copies}")
         self.db.close()
-        self.snapshots, self.scans = [], []
+        self.snapshots, self.scans, self.cursors = [], [], []
         if how == "kill":  # the last epoch may have been noted only in memory
             self.watermark *= not self.saved["keep_history"]
         self.open(saved, passing)
@@ -313,6 +353,7 @@ class Machine(RuleBasedStateMachine):
         for view, seq, time in [(self.db, self.model.seq, self.clock.now), *self.snapshots]:
             if self.lowest_cap == inf or seq == self.model.seq:
                 self.check(view, self.model.view(self.space(None), seq, time), start, stop, reverse)
+                self.check_expiries(view, self.model.states[seq], self.space(None), time)
 
     @invariant()
     def every_reader_sees_its_state(self):
@@ -333,10 +374,21 @@ class Machine(RuleBasedStateMachine):
         self.watermark = self.db.watermark
 
     def check(self, view, expected, start, stop, reverse):
-        assert list(view.scan(start, stop, reverse=reverse)) == within(
-            expected, start, stop, reverse
-        )
+        pairs = within(expected, start, stop, reverse)
+        assert list(view.scan(start, stop, reverse=reverse)) == pairs
+        assert list(view.scan_keys(start, stop, reverse=reverse)) == [key for key, _ in pairs]
+        assert view.count(start, stop) == len(pairs)
+        assert view.count(prefix=start) == sum(key.startswith(start or b"") for key in expected)
         assert view.get_many(KEYS) == [expected.get(key) for key in KEYS]
+
+    def check_expiries(self, view, state, space, time):
+        for key in KEYS:
+            _, expires = state.get((space, key), (None, -inf))
+            if expires > time:
+                assert view.expiry(key) == (None if expires == inf else expires)
+            else:
+                with pytest.raises(KeyError):
+                    view.expiry(key)
 
     def check_state(self, reader, seq, time):
         for name in [None, *reader.keyspaces()]:
@@ -355,6 +407,7 @@ class Machine(RuleBasedStateMachine):
                         list(view.scan(reverse=reverse))
                 else:
                     assert list(view.scan(reverse=reverse)) == within(expected, None, None, reverse)
+            assert too_old or len(view) == len(expected)
 
     def check_histories(self, name, keys):
         view, space = self.db.keyspace(name) if name else self.db, self.space(name)

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import lsm
-from lsm.access.overlay import Spans
+from lsm.state.spans import Spans
 from tests.helpers import eventually, key
 
 

@@ -112,3 +112,38 @@ def test_shelve(open_db, keyspace):
     db, objects = shelf(read_only=True)
     with db, objects:
         assert (dict(objects), len(objects), "gone" in objects) == ({"é": [1, {2}]}, 1, False)
+
+
+def test_views_can_be_reversed_as_a_dict_s_can(db):
+    db.update(pairs := {b"a": b"1", b"b": b"2"})
+    for name in "keys", "items", "values":
+        assert list(reversed(getattr(db, name)())) == list(reversed(getattr(pairs, name)()))
+    assert (b"2" in db.values(), b"b" in db.values()) == (True, False)
+
+
+@pytest.mark.parametrize(
+    ("codec", "prefix", "inside", "outside"),
+    [
+        ("bytes", b"\xff", [b"\xff", b"\xff\xff"], [b"", b"\xfe"]),
+        ("str", "é", ["é", "éa"], ["e", "ê"]),
+        ("tuple", ("a",), [("a",), ("a", 1), ("a", "b")], [(), ("a\0",), ("ab",)]),
+    ],
+)
+def test_delete_prefix_is_one_range_delete(db, codec, prefix, inside, outside):
+    space = db.keyspace("typed", keys=codec)
+    db.keyspace("next")[b""] = b"kept"
+    space.update(dict.fromkeys(inside + outside, b""))
+    assert space.count(prefix=prefix) == len(inside)
+    with db.snapshot() as before:
+        assert space.delete_prefix(prefix) == before.seq + 1
+        assert [change.kind for change in db.changes(before.seq)] == ["delete_range"]
+    assert (list(space), len(db.keyspace("next"))) == (outside, 1)
+
+
+def test_delete_prefix_refuses_what_is_no_prefix(db):
+    db[b"k"] = b"v"
+    with pytest.raises(TypeError):
+        db.delete_prefix(None)
+    with pytest.raises(TypeError, match="no prefixes"):
+        db.keyspace("numbers", keys="int").delete_prefix(1)
+    assert db.seq == 1

@@ -3,6 +3,7 @@ from datetime import timedelta
 
 import pytest
 
+import lsm
 from tests.helpers import eventually, files, key
 
 
@@ -104,3 +105,32 @@ def test_an_idle_store_gives_expired_space_back(open_db, clock, path):
     clock.advance(60)
     eventually(lambda: not files(path, "table"))
     assert not db
+
+
+def test_touch_sets_the_expiry_anew_and_shows_as_a_put(db, clock):
+    db.put(b"k", b"v", ttl=5)
+    db.append(b"k", b"+")
+    with db.snapshot() as before:
+        assert db.touch(b"k", 60) is True
+        assert (before.expiry(b"k"), db.expiry(b"k")) == (clock.now + 5, clock.now + 60)
+        changes = [(each.kind, each.value, each.expires) for each in db.changes(before.seq)]
+        assert changes == [("put", b"v+", clock.now + 60)]
+    assert db.touch(b"k", None)
+    assert db.expiry(b"k") is None
+
+
+def test_touch_brings_no_expired_key_back(db, clock):
+    db.put(b"k", b"v", ttl=5)
+    clock.advance(5)
+    assert (db.touch(b"k", 60), db.seq) == (False, 1)
+    with pytest.raises(KeyError):
+        db.expiry(b"k")
+
+
+def test_touch_is_refused_as_a_put_is_even_for_an_absent_key(db, open_db):
+    with pytest.raises(ValueError):
+        db.touch(b"k", -1)
+    with pytest.raises(TypeError):
+        db.touch(b"k", 1, sync="yes")
+    with pytest.raises(lsm.ReadOnlyError):
+        open_db(read_only=True).touch(b"k", 1)
