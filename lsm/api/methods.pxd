@@ -15,13 +15,15 @@ cdef class Handle:
     cdef double expiry_after(self, object ttl) except? -1
     cdef object open_scan(self, object start, object stop, object prefix, bint reverse, Shape shape)
     cdef object submit(self, int kind, bytes key, bytes value, double time, object sync)
+    cdef bint submit_after(
+        self, object seq, int kind, bytes key, bytes value, double time, object sync
+    ) except -1
 
+# A class that derives from both has one table of C methods, so neither may add to it.
 cdef class ReadMethods(Handle):
     pass
 
 cdef class WriteMethods(Handle):
-    cdef bint submit_after(
-        self, object seq, int kind, bytes key, bytes value, double time, object sync
-    ) except -1
+    pass
 
 cdef Write write_of(bytes prefix, int kind, bytes key, bytes value, double time) noexcept

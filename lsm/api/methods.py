@@ -90,6 +90,17 @@ class Handle:
         write = write_of(partition.prefix, kind, key, value, time)
         return self._access.write(partition, address(write), sync)
 
+    def submit_after(
+        self, seq: Any, kind: cython.int, key: bytes, value: bytes, time: double, sync: object
+    ) -> bint:
+        """On the present, this writes nothing and returns False unless commit `seq` is the last."""
+        access, partition = self._access, self._lens.partition
+        write = write_of(partition.prefix, kind, key, value, time)
+        if type(access) is PresentAccess:
+            return cast(PresentAccess, access).write_after(seq, partition, address(write), sync)
+        access.write(partition, address(write), sync)
+        return True
+
 
 @cython.nonecheck(True)
 @cython.cclass
@@ -237,16 +248,6 @@ class WriteMethods(Handle):
     # A read and then a write. In a transaction that is all. On the present, the write is made only
     # if no commit has come since before the read. If one has, these return NotImplemented with
     # nothing changed, and the caller does the same in a transaction.
-
-    def submit_after(
-        self, seq: Any, kind: cython.int, key: bytes, value: bytes, time: double, sync: object
-    ) -> bint:
-        access, partition = self._access, self._lens.partition
-        write = write_of(partition.prefix, kind, key, value, time)
-        if type(access) is PresentAccess:
-            return cast(PresentAccess, access).write_after(seq, partition, address(write), sync)
-        access.write(partition, address(write), sync)
-        return True
 
     def _try_touch(self, key: Any, ttl: Any, sync: Any) -> Any:
         lens = self._lens

@@ -46,7 +46,7 @@ class Joins:
                     best = each
         return best
 
-    def keep(self, key: bytes, joined: Joined, replaced: Joined) -> cython.int:
+    def keep(self, key: bytes, joined: Joined, replaced: Joined | None) -> cython.int:
         """`replaced` is the one that it was made from, or None."""
         size = footprint(key, joined)
         if size > BUDGET:
@@ -54,7 +54,11 @@ class Joins:
         fresh: list[Joined] = []  # first, since making it may run a finalizer
         kept: list[Joined] | None = self.by_key.get(key)
         if kept is not None:
-            if replaced in kept and (joined.value is not None or replaced.value is None):
+            if (
+                replaced is not None
+                and replaced in kept
+                and (joined.value is not None or replaced.value is None)
+            ):
                 kept.remove(replaced)
                 self.size -= footprint(key, replaced)
             elif len(kept) == MAX_FOR_A_KEY:

@@ -277,9 +277,9 @@ class TreeScan:
     def begin(self) -> cython.int:
         origin = self.start if self.direction > 0 else self.stop
         edge = self.gap_edge(slice_of(origin))
-        return self.open_cursors(origin if edge is None else edge, cast(Run, None))
+        return self.open_cursors(origin if edge is None else edge, None)
 
-    def open_cursors(self, origin: bytes, omitted: Run) -> cython.int:
+    def open_cursors(self, origin: bytes, omitted: Run | None) -> cython.int:
         self.started = True
         self.cursors = []
         if compare(slice_of(origin), self.limit) * self.direction >= 0:
