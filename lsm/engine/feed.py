@@ -12,12 +12,13 @@ from dataclasses import dataclass
 from operator import itemgetter
 from typing import Any, Literal, Self
 
+from lsm.codecs.successors import after_prefix
 from lsm.engine.spill import Row, sorted_rows
 from lsm.errors import ClosedError, SnapshotTooOldError
 from lsm.memtable.streams import CommitStream
 from lsm.state.kinds import APPEND, DELETE, EXPIRING, TOO_OLD, newest_dropped, split_time
 from lsm.state.loaded import LoadedStore
-from lsm.state.partition import Lens
+from lsm.state.partition import Lens, prefix_end
 from lsm.state.pins import Pin
 from lsm.state.view import View
 from lsm.upkeep.installer import range_deletes
@@ -107,6 +108,16 @@ def _from_tables(view: View, since: int) -> Iterator[Row]:
                 yield seq, key, kind, value
 
 
+def _bounds(lens: Lens, start: bytes, stored_stop: bytes) -> tuple[Any, Any]:
+    partition = lens.partition
+    first = lens.key_out(start) if start else None
+    if stored_stop == partition.end:
+        return first, None
+    if isinstance(first, str | tuple) and stored_stop == prefix_end(partition.prefix + start):
+        return first, after_prefix(first)  # the end of a prefix need not be any key's bytes
+    return first, lens.key_out(stored_stop[len(partition.prefix) :])
+
+
 def _decoded(store: LoadedStore, rows: Iterator[Row]) -> Iterator[Change]:
     lens: Lens | None = None
     for seq, key, kind, value in rows:
@@ -118,8 +129,7 @@ def _decoded(store: LoadedStore, rows: Iterator[Row]) -> Iterator[Change]:
         partition = lens.partition
         name, key = partition.name, key[len(partition.prefix) :]
         if kind == _RANGE:
-            start = lens.key_out(key) if key else None
-            stop = None if value == partition.end else lens.key_out(value[len(partition.prefix) :])
+            start, stop = _bounds(lens, key, value)
             yield Change(seq, name, "delete_range", start, stop, dropped=partition.dropped == seq)
         elif kind == DELETE:
             yield Change(seq, name, "delete", lens.key_out(key), None)

@@ -82,8 +82,13 @@ class KeyOrder:
         return 0
 
     def insert(self, memtable: Memtable, ref: uint32_t) -> cython.int:
-        place = self.lower_bound(memtable, key_of(address(version_at(memtable, ref).entry)))
-        leaf = self.leaf(place.leaf)
+        key = key_of(address(version_at(memtable, ref).entry))
+        leaf = self.leaf(self.leaf_count - 1)
+        place = cython.declare(Place, Place(self.leaf_count - 1, leaf.count))
+        last = version_at(memtable, leaf.refs[leaf.count - 1])
+        if compare(key, key_of(address(last.entry))) < 0:  # keys often arrive in order
+            place = self.lower_bound(memtable, key)
+            leaf = self.leaf(place.leaf)
         if leaf.count == LEAF_SIZE:
             right = self.add_leaf(place.leaf + 1)
             leaf = self.leaf(place.leaf)

@@ -14,7 +14,9 @@ cdef class Survey:
     cdef double time
     cdef size_t serial, offset
     cdef Survey copy(self)
-    cdef int catch_up(self, tuple[Memtable, ...] memtables, tuple[Run, ...] runs, uint64_t seq) except -1
+    cdef int catch_up(
+        self, tuple[Memtable, ...] memtables, tuple[Run, ...] runs, uint64_t seq
+    ) except -1
     cdef int read_memtable(self, Memtable memtable, size_t offset, uint64_t seq) except -1
     cdef int read_run(self, Run run, bytes start, bytes stop, uint64_t seq) except -1
     cdef int fill(self, Slice key) except -1
@@ -28,8 +30,13 @@ cdef class Gaps:
     cdef list surveys
     cdef bint busy
     cdef Survey nearest(self, Pin pin)
-    cdef Survey survey_of(self, tuple[Memtable, ...] memtables, tuple[Run, ...] runs, Pin pin)
-    cdef bytes far_edge(self, tuple[Memtable, ...] memtables, tuple[Run, ...] runs, Pin pin, Slice key, bint reverse)
+    cdef Survey bring_to(
+        self, Survey survey, tuple[Memtable, ...] memtables, tuple[Run, ...] runs, Pin pin
+    )
+    cdef bytes far_edge(
+        self, tuple[Memtable, ...] memtables, tuple[Run, ...] runs, Pin pin, Slice key, bint reverse
+    )
     cdef int note(
-        self, tuple[Memtable, ...] memtables, tuple[Run, ...] runs, Pin pin, bytes start, bytes stop, size_t steps
+        self, tuple[Memtable, ...] memtables, tuple[Run, ...] runs, Pin pin,
+        bytes start, bytes stop, size_t steps
     ) except -1

@@ -156,8 +156,8 @@ class Gaps:
             return None
         self.busy = True
         try:
-            edge: bytes | None = self.survey_of(memtables, runs, pin).empty.far_edge(key, reverse)
-            return edge
+            survey = self.bring_to(survey, memtables, runs, pin)
+            return survey.empty.far_edge(key, reverse)
         finally:
             self.busy = False
 
@@ -175,7 +175,7 @@ class Gaps:
             return 0
         self.busy = True
         try:
-            survey = self.survey_of(memtables, runs, pin)
+            survey = self.bring_to(self.nearest(pin), memtables, runs, pin)
             empty = survey.empty
             edges, key_size = len(empty.edges), max(len(start), len(stop))
             if is_too_many(2 * edges, key_size) and not empty.overlaps(start, stop):
@@ -193,19 +193,23 @@ class Gaps:
         """The latest survey that is not later than `pin`, or None."""
         best: Survey = cast(Survey, None)
         each: Survey
-        for each in self.surveys:
+        for each in reversed(self.surveys):
             usable: bint = each.seq <= pin.seq and each.time <= pin.time
-            if usable and (
-                best is None
-                or each.seq > best.seq
-                or (each.seq == best.seq and each.time >= best.time)
-            ):
+            if usable and (best is None or each.seq > best.seq):
                 best = each
+                if best.seq == pin.seq:
+                    break
         return best
 
-    def survey_of(self, memtables: tuple[Memtable, ...], runs: tuple[Run, ...], pin: Pin) -> Survey:
+    def bring_to(
+        self,
+        survey: Survey | None,
+        memtables: tuple[Memtable, ...],
+        runs: tuple[Run, ...],
+        pin: Pin,
+    ) -> Survey:
+        """A survey of the state of `pin`, made from the nearest."""
         surveys = self.surveys
-        survey = self.nearest(pin)
         if survey is None:
             survey = Survey(Spans(), pin.seq, pin.time)
             memtable: Memtable
@@ -215,6 +219,8 @@ class Gaps:
                     break
         else:
             in_use: bint = survey is surveys[-1]
+            if in_use and survey.seq == pin.seq:
+                return survey
             del surveys[len(surveys) - 1 if in_use else surveys.index(survey)]
             if survey.seq < pin.seq:
                 # A copy stays behind, for a transaction that began a moment ago.

@@ -172,14 +172,14 @@ class TreeScan:
             return _END
         if entry.kind == TOO_OLD:
             raise too_old(entry, self.pin.seq)
-        if entry.kind == APPEND:
-            value, self.joined = self.joined, None
-        else:
-            value = None if self.shape == KEYS else to_bytes(content_of(entry))
         if self.dead >= MANY_DEAD + 2 * self.dead_reported:
             self.report_dead(key_of(entry))
-        if self.plain:
-            return make_pair(to_bytes(after(key_of(entry), self.prefix_size)), cast(bytes, value))
+        if entry.kind == APPEND:
+            value, self.joined = self.joined, None
+        elif self.plain:
+            return make_pair(after(key_of(entry), self.prefix_size), content_of(entry))
+        else:
+            value = None if self.shape == KEYS else to_bytes(content_of(entry))
         return self.decode(key_of(entry), value)
 
     def decode(self, stored_key: Slice, value: Any) -> Any:

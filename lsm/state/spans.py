@@ -31,6 +31,9 @@ class Spans:
         if compare(slice_of(start), slice_of(stop)) < 0:
             first = count_before(self.edges, slice_of(start), False)
             last = count_before(self.edges, slice_of(stop), True)
+            if first + 2 == last and not first & 1:  # one span grows, as behind a queue
+                self.edges[first], self.edges[first + 1] = start, stop
+                return 0
             ends = [] if first & 1 else [start]
             if not last & 1:
                 ends.append(stop)

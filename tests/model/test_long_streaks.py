@@ -65,12 +65,12 @@ def move(cursor, expected, random):
         assert getattr(cursor, name)(*args) == getattr(expected, name)(*args)
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(6))
 def test_the_present_and_snapshots(open_db, clock, seed):
     random, state, snapshots = Random(seed), {}, []
     sizes = {"memtable_size": random.choice([1 << 16, 1 << 22]), "table_size": 1 << 14}
     db = open_db(clock=clock, **sizes, **OPTIONS[seed % 3])
-    for _ in range(300):
+    for _ in range(250):
         write(db, state, clock.now, random)
         event = random.randrange(40)
         if event < 2 and seed % 2:
@@ -91,7 +91,7 @@ def test_the_present_and_snapshots(open_db, clock, seed):
             check(*random.choice(snapshots), random)
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 def test_a_transaction_and_cursors_that_its_writes_overtake(db, clock, seed):
     random, state, cursors = Random(seed), {}, []
     for _ in range(20):

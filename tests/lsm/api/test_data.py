@@ -225,3 +225,11 @@ def test_a_pair_that_the_caller_keeps_never_changes(db, kept):
         assert list(window) == pairs[max(0, n + 1 - kept) : n + 1]
         seen.add(hash(pair))
     assert seen == set(map(hash, pairs))
+
+
+def test_a_key_or_value_that_the_caller_keeps_never_changes(db):
+    pairs = [(key(n), key(1000 - n)) for n in range(500)]
+    db.update(pairs)
+    assert [value for _, value in db.scan()] == [value for _, value in pairs]
+    assert [memoryview(key) for key, _ in db.scan()] == [key for key, _ in pairs]
+    assert [hash(pair[0]) for pair in db.scan()] == [hash(key) for key, _ in pairs]

@@ -3,6 +3,9 @@
 import shelve
 from collections.abc import Mapping, MutableMapping
 from concurrent.futures import ThreadPoolExecutor
+from datetime import UTC, date, datetime
+from math import inf
+from uuid import UUID
 
 import pytest
 
@@ -147,3 +150,23 @@ def test_delete_prefix_refuses_what_is_no_prefix(db):
     with pytest.raises(TypeError, match="no prefixes"):
         db.keyspace("numbers", keys="int").delete_prefix(1)
     assert db.seq == 1
+
+
+def test_the_feed_gives_a_delete_prefix_bounds_that_repeat_it(db):
+    first_moment, last_moment = (each.replace(tzinfo=UTC) for each in (datetime.min, datetime.max))
+    elements = [None, b"", b"\0", "", "\0", (), (None,), -1, 0, 255, 256, -inf, -5e-324, 0.0]
+    elements += [5e-324, inf, False, True, date.min, date(1, 1, 2), date.max, first_moment]
+    elements += [last_moment, UUID(int=0), UUID(int=1), UUID(int=2**128 - 1)]
+    letters = ["", "\0", "\x7f", "\x80", "¿", "À", "\ud7ff", "\ue000", "\U0010ffff"]
+    tuples = [(), *((each,) for each in elements), *((0, each) for each in elements), (1,)]
+    for codec, keys in ("tuple", tuples), ("str", {a + b for a in letters for b in letters}):
+        space = db.keyspace(codec, keys=codec)
+        for prefix in keys:
+            with db.batch() as batch:
+                for each in keys:
+                    batch.keyspace(codec).put(each, b"")
+            with db.snapshot() as before:
+                space.delete_prefix(prefix)
+                (change,) = db.changes(before.seq)
+                covered = list(before.keyspace(codec).scan_keys(change.key, change.stop))
+                assert covered == list(before.keyspace(codec).scan_keys(prefix=prefix))

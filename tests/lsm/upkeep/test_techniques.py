@@ -384,12 +384,13 @@ def test_block_compaction_follows_scans_over_dead_versions(open_db, clock):
     fill(db, range(20_000))
     db.compact()
     with db.batch() as batch:
-        for n in range(400):  # too little garbage to repay a merge, but for the scans
-            batch.delete(key(n))
+        for n in range(440):  # too little garbage to repay a merge, but for the scans
+            if n % 11 < 10:  # in streaks too short to leap
+                batch.delete(key(n))
     db.vacuum()
     assert db.history(key(0))
     for _ in range(100):
-        assert next(db.scan())[0] == key(400)
+        assert len(list(db.scan(None, key(440)))) == 40
     clock.advance(1)
     db[b"any"] = b"write"
     assert db.history(key(0)) == []
@@ -398,10 +399,11 @@ def test_block_compaction_follows_scans_over_dead_versions(open_db, clock):
 def test_scans_over_dead_versions_in_the_memtable_bring_one_flush_forward(db):
     fill(db, range(20_000))
     db.compact()
-    for n in range(2000):
-        db.delete(key(n))
+    for n in range(2200):
+        if n % 11 < 10:
+            db.delete(key(n))
     for _ in range(300):
-        assert next(db.scan())[0] == key(2000)
+        assert len(list(db.scan(None, key(2200)))) == 200
     for n in range(5):
         fill(db, range(50_000 + 10_000 * n, 60_000 + 10_000 * n))
     assert db.history(key(0)) == []
