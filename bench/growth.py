@@ -1,5 +1,6 @@
 """Each call after some history and after ten times as much, and a queue against LMDB's."""
 
+import random
 import statistics
 import time
 from itertools import islice
@@ -10,6 +11,7 @@ ENGINES = ["snaplsm", "lmdb"]
 VALUE = b"v" * 100
 HISTORY = {"keep_history": 3600}
 BACKLOG = 1000
+TURNS = 500
 
 
 def fill(db, keys, **how):
@@ -79,6 +81,12 @@ def transaction_first(db, keys):
     return lambda: next(iter(transaction))
 
 
+def scattered_prefix_deletes(db, keys):
+    prefixes = iter(digit_keys(random.Random(1).sample(range(10**9), len(keys) + TURNS)))
+    call_each(db.delete_prefix, islice(prefixes, len(keys)))
+    return lambda: db.delete_prefix(next(prefixes))
+
+
 def compacted(call):
     def prepare(db, keys):
         fill(db, keys)
@@ -112,6 +120,7 @@ CALLS = {
     "`expiry`": (compacted(lambda db, key: db.expiry(key)), {}),
     "`touch`": (compacted(lambda db, key: db.touch(key, 60)), {}),
     "`delete_prefix`": (compacted(lambda db, key: db.delete_prefix(key[:-2])), {}),
+    "the same among as many others": (scattered_prefix_deletes, {}),
 }
 ROWS = {
     "queue": Row("a queue: put, and take the first"),
@@ -143,7 +152,7 @@ def run(make_engine, scale):
 def _typical(call):
     """The median, which leaves out the first call: that one may pay for the history, once."""
     times = []
-    for _ in range(500):
+    for _ in range(TURNS):
         started = time.perf_counter()
         call()
         times.append(time.perf_counter() - started)

@@ -38,7 +38,7 @@ if TYPE_CHECKING:
 else:
     from cython.cimports.sstable.cursor import RunCursor
 
-MAX_SURVEYS = cython.declare(Py_ssize_t, 8)
+MAX_SURVEYS = cython.declare(Py_ssize_t, 64)  # about two for each snapshot that is being read
 MAX_EDGES = cython.declare(Py_ssize_t, 8192)  # a survey that passes this is thinned out
 MAX_EDGE_SIZE = cython.declare(Py_ssize_t, 1024)  # a long key counts as several edges
 WIDE_GAP = cython.declare(size_t, 1024)  # steps: only such a gap gets into a half-full survey

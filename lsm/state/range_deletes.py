@@ -3,6 +3,8 @@
 Sorted bounds divide the keys into stretches, and each stretch has the layer of the newest range
 delete over it, or None. A layer keeps the bounds and layers that it buried, for readers from
 before it. So adding one is a search and a splice, and n of them take O(n) space however they nest.
+
+So that a splice moves little, the bounds are cut into pages. A fence is the bound between two.
 """
 
 from __future__ import annotations
@@ -11,13 +13,17 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 import cython
-from cython import NULL, bint, pointer, size_t
+from cython import NULL, Py_ssize_t, bint, pointer, size_t
 from cython.cimports.libc.stdint import uint64_t
 from cython.cimports.lsm.state.range_deletes import Stretch
 from cython.cimports.sstable.entry import Slice, compare, slice_of
 
 if TYPE_CHECKING:
-    from sstable.keyindex import KeyIndex
+    from sstable.keyindex import KeyIndex, index_keys
+else:
+    from cython.cimports.sstable.keyindex import index_keys
+
+PAGE_SIZE = cython.declare(Py_ssize_t, 512)  # bounds
 
 
 class Tombstone:
@@ -35,14 +41,11 @@ class Layer:
         self.layers = layers
 
 
-class RangeDeletes:
-    def __init__(self, tombstones: Iterable[Tombstone] = ()) -> None:
-        self.tombstones: list[Tombstone] = []  # in commit order
-        self.bounds: list[bytes] = []
-        self.layers: list[object] = [None]
-        self.index = KeyIndex()
-        for tombstone in tombstones:
-            self.add(tombstone)
+class Page:
+    def __init__(self, bounds: list[bytes], layers: list[object]) -> None:
+        self.bounds = bounds
+        self.layers = layers  # one more than the bounds
+        self.index: KeyIndex = index_keys(bounds)
 
     def add(self, tombstone: Tombstone) -> cython.int:
         ends = cython.declare(Slice[2], [slice_of(tombstone.start), slice_of(tombstone.stop)])
@@ -51,10 +54,55 @@ class RangeDeletes:
         layer = Layer(tombstone, self.bounds[first:last], self.layers[first : last + 1])
         first = self.index.lower_bound(ends[0])
         last = self.index.upper_bound(ends[1])
-        self.tombstones.append(tombstone)
         self.layers[first + 1 : last + 1] = [layer, self.layers[last]]
         self.bounds[first:last] = [tombstone.start, tombstone.stop]
         return self.index.splice(first, last, ends, 2)
+
+
+class RangeDeletes:
+    def __init__(self, tombstones: Iterable[Tombstone] = ()) -> None:
+        self.tombstones: list[Tombstone] = []  # in commit order
+        self.count: size_t = 0
+        self.pages: list[Page] = [Page([], [None])]
+        self.fences: list[bytes] = []
+        self.index: KeyIndex = index_keys(self.fences)
+        for tombstone in tombstones:
+            self.add(tombstone)
+
+    def add(self, tombstone: Tombstone) -> cython.int:
+        first = self.index.lower_bound(slice_of(tombstone.start))
+        last = self.index.upper_bound(slice_of(tombstone.stop))
+        if first != last:
+            self.join_pages(first, last)
+        self.tombstones.append(tombstone)
+        self.count += 1
+        page: Page = self.pages[first]
+        page.add(tombstone)
+        return self.split_page(first) if len(page.bounds) > PAGE_SIZE else 0
+
+    def join_pages(self, first: size_t, last: size_t) -> cython.int:
+        page: Page = self.pages[first]
+        bounds, layers = page.bounds[:], page.layers[:]
+        at: size_t
+        for at in range(first, last):
+            page = self.pages[at + 1]
+            bounds.append(self.fences[at])
+            bounds += page.bounds
+            layers += page.layers
+        self.pages[first : last + 1] = [Page(bounds, layers)]
+        del self.fences[first:last]
+        return self.index.splice(first, last, self.index.keys, 0)
+
+    def split_page(self, at: size_t) -> cython.int:
+        page: Page = self.pages[at]
+        middle = len(page.bounds) // 2
+        fence = slice_of(page.bounds[middle])
+        self.pages[at : at + 1] = [
+            Page(page.bounds[:middle], page.layers[: middle + 1]),
+            Page(page.bounds[middle + 1 :], page.layers[middle + 1 :]),
+        ]
+        self.fences.insert(at, page.bounds[middle])
+        return self.index.splice(at, at, cython.address(fence), 1)
 
     def cover(self, key: Slice, seq: uint64_t, stretch: pointer[Stretch]) -> Tombstone:
         """The newest range delete over `key` at or below `seq`, or None.
@@ -68,10 +116,13 @@ class RangeDeletes:
     ) -> Tombstone:
         """Like `cover`, but with `before` it is about the keys just before `key`."""
         at = self.index.lower_bound(key) if before else self.index.upper_bound(key)
+        page: Page = self.pages[at]
+        slot = page.index.lower_bound(key) if before else page.index.upper_bound(key)
         if stretch != NULL:
             stretch.start.data = stretch.stop.data = NULL
-            narrow(stretch, self.bounds, at)
-        layer: Layer = cython.cast(Layer, self.layers[at])
+            narrow(stretch, self.fences, at)
+            narrow(stretch, page.bounds, slot)
+        layer: Layer = cython.cast(Layer, page.layers[slot])
         while layer is not None and layer.tombstone.seq > seq:
             at = count_before(layer.bounds, key, not before)
             if stretch != NULL:
@@ -81,7 +132,7 @@ class RangeDeletes:
 
     def hidden_below(self, key: Slice, seq: uint64_t) -> uint64_t:
         """A reader at `seq` sees no version of `key` older than this."""
-        if self.index.count == 0:
+        if self.count == 0:
             return 0
         tombstone = self.cover(key, seq, NULL)
         return 0 if tombstone is None else tombstone.seq

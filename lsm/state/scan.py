@@ -78,7 +78,7 @@ def open_scan(
     scan.limit = slice_of(start if reverse else stop)
     scan.direction = -1 if reverse else 1
     scan.prefix_size = len(lens.partition.prefix)
-    scan.has_ranges = scan.view.ranges.index.count > 0
+    scan.has_ranges = scan.view.ranges.count > 0
     return scan
 
 

@@ -1,3 +1,5 @@
+from random import Random
+
 import pytest
 
 from tests.helpers import TINY, files, key
@@ -83,3 +85,22 @@ def test_its_space_comes_back(db, path):
     db.clear()
     assert db.vacuum() > 0
     assert files(path, "table") == []
+
+
+def test_thousands_of_them_narrow_and_wide(db):
+    random, states = Random(1), []
+    live = {key(n) for n in range(6000)}
+    db.update(dict.fromkeys(live, b""))
+    for turn in range(3000):
+        first = random.randrange(6000)
+        last = first + (random.randrange(1500) if turn % 100 == 99 and turn > 2000 else 1)
+        db.delete_range(key(first), key(last))
+        live -= {key(n) for n in range(first, last)}
+        db[key(again := random.randrange(6000))] = b""
+        live.add(key(again))
+        if turn % 500 == 499:
+            states.append((db.snapshot(), sorted(live)))
+    for snapshot, expected in states:
+        assert list(snapshot) == list(reversed(snapshot))[::-1] == expected
+        assert [key(n) for n in range(6000) if key(n) in snapshot] == expected
+        assert len(snapshot) == len(expected)
