@@ -29,6 +29,7 @@ else:
     from cython.cimports.sstable.memory import Region
 
 LOOKAHEAD = cython.declare(Py_ssize_t, 5)  # keys
+MANY_TOO_NEW = cython.declare(Py_ssize_t, 8)
 
 
 class KeyOrder:
@@ -81,8 +82,13 @@ class KeyOrder:
         return 0
 
     def insert(self, memtable: Memtable, ref: uint32_t) -> cython.int:
-        place = self.lower_bound(memtable, key_of(address(version_at(memtable, ref).entry)))
-        leaf = self.leaf(place.leaf)
+        key = key_of(address(version_at(memtable, ref).entry))
+        leaf = self.leaf(self.leaf_count - 1)
+        place = cython.declare(Place, Place(self.leaf_count - 1, leaf.count))
+        last = version_at(memtable, leaf.refs[leaf.count - 1])
+        if compare(key, key_of(address(last.entry))) < 0:  # keys often arrive in order
+            place = self.lower_bound(memtable, key)
+            leaf = self.leaf(place.leaf)
         if leaf.count == LEAF_SIZE:
             right = self.add_leaf(place.leaf + 1)
             leaf = self.leaf(place.leaf)
@@ -158,6 +164,7 @@ class MemtableCursor(Cursor):
     def settle(self, arrived: bint) -> cython.int:
         """`arrived` says that the cursor did not come from a neighbouring key of this leaf."""
         ahead: Py_ssize_t
+        too_new: Py_ssize_t = 0
         step: Py_ssize_t = -1 if self.reverse else 1
         leaf = self.order.leaf(self.place.leaf)
         while True:
@@ -179,4 +186,7 @@ class MemtableCursor(Cursor):
             self.entry = self.memtable.visible(first, self.seq)
             if self.entry != NULL or compare(key_of(address(first.entry)), self.limit) * step > 0:
                 return 0
+            too_new += 1
+            if too_new == MANY_TOO_NEW:
+                return self.pause_at(key_of(address(first.entry)))
             self.place.slot += step
