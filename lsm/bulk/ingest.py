@@ -20,6 +20,7 @@ from lsm.state.partition import Lens, Partition
 from sstable.cache import BlockCache
 from sstable.file import TableFile
 from sstable.run import Run
+from sstable.salvage import Row, RowStream
 from sstable.stream import Stream
 from sstable.table import Table
 
@@ -30,14 +31,24 @@ NEWEST_ONLY = Horizon(watermark=1 << 62)
 def ingest(
     writer: Writer, lens: Lens, pairs: Any, progress: Callable[[int, int | None], object] | None
 ) -> int:
-    store = writer.store
-    store.tip.check_writable()
+    writer.store.tip.check_writable()
     lens.partition.check_live()
-    threads = threads_to_spare() if store.options.background else 0
-    with writer.compactor.writer(threads=threads, check=store.tip.check_writable) as output:
-        sort_size = max(store.options.memtable_size, SMALLEST_SORT)
+    with _output(writer) as output:
+        sort_size = max(writer.store.options.memtable_size, SMALLEST_SORT)
         written = sort_into_tables(pairs, lens, output, sort_size, progress)
-        return adopt(writer, lens.partition, written)
+        return adopt(writer, [lens.partition], written)
+
+
+def ingest_rows(writer: Writer, partitions: Sequence[Partition], rows: Iterable[Row]) -> int:
+    """Load several keyspaces as one commit. `rows` are as stored, in order, and each key once."""
+    with _output(writer) as output:
+        written = output.write_run([RowStream(rows)], NEWEST_ONLY, Surroundings(), 0)
+        return adopt(writer, partitions, written)
+
+
+def _output(writer: Writer) -> RunWriter:
+    threads = threads_to_spare() if writer.store.options.background else 0
+    return writer.compactor.writer(threads=threads, check=writer.store.tip.check_writable)
 
 
 def sort_into_tables(
@@ -79,7 +90,7 @@ def open_unlisted(directory: Directory, written: Written) -> Table:
     return Table(file, written.summary, BlockCache(0))
 
 
-def adopt(writer: Writer, partition: Partition, written: Sequence[Written]) -> int:
+def adopt(writer: Writer, partitions: Sequence[Partition], written: Sequence[Written]) -> int:
     """Commit a run of synced tables in the store's directory, each key in them once."""
     store, tip, scheduler = writer.store, writer.store.tip, writer.scheduler
     if not written:
@@ -93,13 +104,14 @@ def adopt(writer: Writer, partition: Partition, written: Sequence[Written]) -> i
     with scheduler.gate.hold():
         tip.check_writable()
         scheduler.flush()
-        partition.check_live()
+        for partition in partitions:
+            partition.check_live()
         seq = tip.seq + 1
         stamped = [
             Written(
                 each.number,
                 replace(each.summary, stamp=seq, min_seq=seq, max_seq=seq),
-                Garbage(),
+                Garbage(expiries=each.garbage.expiries),
                 [(key, seq) for key, _ in each.samples],
             )
             for each in written

@@ -129,4 +129,4 @@ def adopt_staged(writer: Writer, partition: Partition, merged: Sequence[StagedRu
                 directory.rename(old, directory.name(output.numbers[-1], "table"))
                 moved.append(table._replace(number=output.numbers[-1]))
         directory.sync_directory()
-        return adopt(writer, partition, moved)
+        return adopt(writer, [partition], moved)

@@ -8,8 +8,10 @@ from typing import Any
 
 import click
 
-from lsm.cli import data, demo, past, reports, transfer, upkeep
+from lsm.cli import data, demo, past, reports, upkeep
 from lsm.cli.failures import one_line_failures
+from lsm.cli.process import plug_closed_streams, tidy_termination
+from lsm.cli.transfer import exporting, importing
 
 SECTIONS: dict[str, list[click.Command]] = {
     "Data": [
@@ -18,8 +20,9 @@ SECTIONS: dict[str, list[click.Command]] = {
         data.delete,
         data.scan,
         data.keyspaces,
-        transfer.import_,
-        transfer.export,
+        data.drop_keyspace,
+        importing.import_,
+        exporting.export,
     ],
     "The past": [past.snapshot, past.history, past.changes, past.configure],
     "Upkeep": [
@@ -37,25 +40,27 @@ SECTIONS: dict[str, list[click.Command]] = {
 
 class _Program(click.Group):
     def make_context(self, *args: Any, **kwargs: Any) -> click.Context:
+        plug_closed_streams()
         with one_line_failures():
             return super().make_context(*args, **kwargs)
 
     def invoke(self, ctx: click.Context) -> None:
-        with one_line_failures():
+        with tidy_termination(), one_line_failures():
             super().invoke(ctx)
             sys.stdout.flush()  # while a closed pipe or a full disk can still be reported
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         for title, commands in SECTIONS.items():
             with formatter.section(title):
-                formatter.write_dl([(f"{c.name:9}", c.get_short_help_str(64)) for c in commands])
+                formatter.write_dl([(f"{c.name:13}", c.get_short_help_str(62)) for c in commands])
 
 
 @click.group(
     cls=_Program,
     commands=[command for commands in SECTIONS.values() for command in commands],
     context_settings={"help_option_names": ["-h", "--help"]},
-    epilog='Exit status: 0 for success, 1 for "not found", 2 for an error.',
+    epilog='Exit status: 0 for success, 1 for "not found", 2 for an error,'
+    " 3 for a loss in repair --strict.",
 )
 @click.version_option(package_name="snaplsm", message="snaplsm %(version)s")
 def main() -> None:

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import sys
 from itertools import islice
+from typing import Any
 
 import click
 
 from lsm.cli import options, stores
 from lsm.cli.failures import Failure, NotFound
-from lsm.cli.notation import notations
+from lsm.cli.notation import notations, with_all_digits
 from lsm.cli.terminal import printable, printable_lines, to_json, write_lines
 
 
@@ -40,7 +41,7 @@ def put(
     with stores.creating(store, keyspace, key_codec, value_codec) as (_, target):
         keys, values = notations(target, in_hex)
         try:
-            target.put(keys.parse(key), values.parse(value), ttl=ttl)
+            with_all_digits(target).put(keys.parse(key), values.parse(value), ttl=ttl)
         except OverflowError as error:  # MessagePack's integers have 64 bits
             raise Failure(str(error)) from None
 
@@ -78,30 +79,46 @@ def get(
 @click.command()
 @options.store
 @click.argument("named", metavar="[KEY]...", nargs=-1)
+@click.option("--prefix", metavar="KEY", help="Every key that starts so.")
 @options.key_range
 @options.keyspace
 @options.in_hex
 def delete(
     store: str,
     named: tuple[str, ...],
+    prefix: str | None,
     start: str | None,
     stop: str | None,
     keyspace: str | None,
     in_hex: bool,
 ) -> None:
-    """Delete keys, or a range of them, in one commit.
+    """Delete keys, a prefix or a range, in one commit.
 
     A key that is absent is no error.
     """
-    if bool(named) == (start is not None or stop is not None):
-        raise Failure("name either keys, or a range with --start and --stop")
-    with stores.writing(store) as db, db.batch() as batch:
-        keys, _ = notations(stores.keyspace_of(db, keyspace), in_hex)
-        target = batch if keyspace is None else batch.keyspace(keyspace)
-        for key in named:
-            target.delete(keys.parse(key))
-        if not named:
-            target.delete_range(keys.parse_bound(start), keys.parse_bound(stop))
+    if bool(named) + (prefix is not None) + (start is not None or stop is not None) != 1:
+        raise Failure("name either keys, or a --prefix, or a range with --start and --stop")
+    with stores.writing(store) as db:
+        view = stores.keyspace_of(db, keyspace)
+        keys, _ = notations(view, in_hex)
+        if prefix is not None:
+            if (stem := keys.parse(prefix)) in (b"", "", ()):  # as from an unset variable
+                raise Failure("an empty --prefix would delete every key: use --start to mean that")
+            _delete_prefix(view, stem)
+        elif named:
+            with db.batch() as batch:
+                target = batch if keyspace is None else batch.keyspace(keyspace)
+                for key in named:
+                    target.delete(keys.parse(key))
+        else:
+            view.delete_range(keys.parse_bound(start), keys.parse_bound(stop))
+
+
+def _delete_prefix(view: Any, prefix: Any) -> None:
+    """Up to the next key that exists, since not every prefix has a key that ends it."""
+    for last, _ in islice(view.scan(prefix=prefix, reverse=True), 1):
+        following = next((key for key, _ in view.scan(last) if key != last), None)
+        view.delete_range(prefix, following)
 
 
 @click.command()
@@ -161,3 +178,17 @@ def keyspaces(store: str, at: str | None, as_json: bool) -> None:
             keys, values = notations(state.keyspace(name))
             row = {"name": name, "keys": keys.codec, "values": values.codec}
             write_lines([to_json(row) if as_json else "\t".join(map(printable, row.values()))])
+
+
+@click.command("drop-keyspace")
+@options.store
+@click.argument("name")
+def drop_keyspace(store: str, name: str) -> None:
+    """Remove a keyspace and all its keys, in one commit.
+
+    Snapshots from before can still read it.
+    """
+    with stores.writing(store) as db:
+        if name not in (names := db.keyspaces()):
+            raise NotFound(f"keyspace {name!r} not found; the store has {stores.listed(names)}")
+        db.drop_keyspace(name)

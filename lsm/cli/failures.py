@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import errno
 import os
 import signal
 import sys
@@ -13,7 +14,7 @@ import click
 import lsm
 from lsm.cli.terminal import say
 
-NOT_FOUND, ERROR = 1, 2
+NOT_FOUND, ERROR, DATA_LOST = 1, 2, 3
 
 
 class Failure(Exception):
@@ -21,6 +22,10 @@ class Failure(Exception):
 
 
 class NotFound(Failure):
+    pass
+
+
+class PastGone(Failure):
     pass
 
 
@@ -66,6 +71,12 @@ def _cause(error: Exception) -> str:
             return error.format_message()
         case lsm.CorruptionError():
             return f"{error} (lsm repair salvages what is readable)"
+        case MemoryError():
+            return "out of memory"
+        case OSError(errno=errno.EBADF, filename=None) if sys.__stdout__ is None:
+            return "standard output is closed"
+        case OSError(errno=errno.EBADF, filename=None) if sys.__stdin__ is None:
+            return "standard input is closed"
         case OSError(strerror=str(reason), filename=file):
             return f"{os.fsdecode(file)}: {reason}" if isinstance(file, str | bytes) else reason
         case Failure() | lsm.Error() | OSError() | ValueError() | TypeError():

@@ -11,10 +11,11 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import UTC, date, datetime
+from decimal import Decimal, InvalidOperation
 from typing import TYPE_CHECKING, Any, NoReturn
 from uuid import UUID
 
-from lsm.cli.terminal import printable, to_json
+from lsm.cli.terminal import Digits, compact_json, printable, to_json
 
 if TYPE_CHECKING:
     from lsm.codecs.msgpack import MessagePack
@@ -72,7 +73,8 @@ class Notation:
                 return float(text) if text in ("inf", "-inf") else _finite(text)
             if self.codec in _FROM_STRING:
                 return _from_string(self.codec, text)
-            return self.from_fields({self.role: parse_json(text)})
+            decode = _parse_document if self.codec == "json" else parse_json
+            return self.from_fields({self.role: decode(text)})
         except (ValueError, RecursionError):
             raise ValueError(f"the {self.role} {text!r:.60} is not {self._expected}") from None
 
@@ -140,7 +142,7 @@ def notations(view: Any, in_hex: bool = False) -> tuple[Notation, Notation]:
     return Notation("key", partition.keys, in_hex), Notation("value", partition.values, in_hex)
 
 
-def refuse_constant(name: str) -> NoReturn:
+def _refuse_constant(name: str) -> NoReturn:
     raise ValueError(f"{name} is not valid JSON")
 
 
@@ -150,7 +152,39 @@ def _finite(digits: str) -> float:
     return number
 
 
-parse_json = json.JSONDecoder(parse_constant=refuse_constant, parse_float=_finite).decode
+def exact_number(digits: str) -> float | Digits:
+    """A float, unless that would print as another number."""
+    number = float(digits)
+    try:
+        is_same = repr(number) == digits or Decimal(repr(number)) == Decimal(digits)
+    except InvalidOperation:  # an exponent past even its range
+        is_same = False
+    return number if is_same else Digits(digits)
+
+
+parse_json = json.JSONDecoder(parse_constant=_refuse_constant, parse_float=_finite).decode
+# Also takes NaN and Infinity, as Python writes them.
+parse_exactly = json.JSONDecoder(parse_float=exact_number).decode
+_parse_document = json.JSONDecoder(parse_constant=_refuse_constant, parse_float=exact_number).decode
+
+
+class ExactJson:
+    """The "json" codec's bytes, without rounding any number to a float."""
+
+    dumps = staticmethod(compact_json)
+
+    @staticmethod
+    def loads(data: bytes) -> Any:
+        return parse_exactly(data.decode())
+
+
+def with_all_digits(view: Any) -> Any:
+    """The same keyspace, whose JSON values may hold `Digits`."""
+    lens = view._lens
+    if lens.partition.values != "json":
+        return view
+    exact = type(lens)(lens.partition, lens.key_codec, ExactJson)
+    return type(view)(view._access, exact, view._owner)
 
 
 def _from_base64(text: Any) -> bytes:
@@ -226,6 +260,8 @@ def _untagged(element: Any) -> Any:
             return _from_base64(text)
         case {"float": "inf" | "-inf" as text}:
             return float(text)
+        case Digits(text):
+            raise ValueError(f"{text:.60} has more digits than a number in a key can hold")
         case dict():
             for codec in _FROM_STRING:
                 if isinstance(element.get(codec), str):

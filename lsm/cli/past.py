@@ -11,7 +11,7 @@ import click
 
 import lsm
 from lsm.cli import options, reports, stores
-from lsm.cli.failures import Failure, NotFound
+from lsm.cli.failures import Failure, NotFound, PastGone
 from lsm.cli.notation import Notation, notations
 from lsm.cli.terminal import (
     draw,
@@ -19,6 +19,7 @@ from lsm.cli.terminal import (
     moment,
     printable,
     report,
+    say,
     table,
     to_json,
     write_lines,
@@ -119,7 +120,7 @@ def changes(
     """
     with (
         stores.reading(store) as db,
-        db.snapshot(at=db.watermark) if since is None else stores.state_at(db, since) as first,
+        _start_of_changes(db, since) as first,
         stores.state_at(db, at) as last,
         db.changes(first.seq) as feed,
     ):
@@ -138,6 +139,25 @@ def changes(
                 write_lines([(_change_json if as_json else _change_text)(change, keys, values)])
             if change.dropped:
                 drops[change.keyspace] = change.seq
+
+
+def _start_of_changes(db: lsm.DB, since: str | None) -> lsm.Snapshot:
+    oldest, keeps_history = db.watermark, db.stats().keep_history > 0
+    no_history = "this store keeps no history: lsm configure --keep-history 1d starts to keep it"
+    if since is not None:
+        try:
+            return stores.state_at(db, since)
+        except PastGone as error:
+            if oldest > 0:  # or else it is from before the first commit, and nothing is gone
+                raise PastGone(
+                    f"the changes up to commit {oldest} are gone, and --since {oldest} lists the"
+                    " rest; lsm configure --keep-history keeps more of the past"
+                    if keeps_history or oldest < db.seq
+                    else f"the changes since {since!r} are gone, as {no_history}"
+                ) from error
+    elif oldest == db.seq and not keeps_history:
+        say(f"lsm: {no_history}")
+    return db.snapshot(at=oldest)
 
 
 def _change_json(change: lsm.Change, keys: Notation, values: Notation) -> str:

@@ -11,7 +11,8 @@ from typing import Any
 import click
 
 import lsm
-from lsm.cli.failures import Failure
+from lsm.cli.failures import Failure, PastGone
+from lsm.cli.notation import with_all_digits
 from lsm.cli.options import duration
 
 
@@ -70,7 +71,7 @@ def keyspace_of(state: lsm.DB | lsm.Snapshot, name: str | None) -> Any:
         return state
     if name not in (names := state.keyspaces()):
         raise Failure(f"there is no keyspace {name!r}; the store has {listed(names)}")
-    return state.keyspace(name)
+    return with_all_digits(state.keyspace(name))
 
 
 def listed(names: list[str], most: int = 12) -> str:
@@ -90,7 +91,7 @@ def state_at(db: lsm.DB, when: str | None) -> lsm.Snapshot:
     try:
         return db.snapshot(at=point_in_past(db, when))
     except lsm.SnapshotTooOldError as error:
-        raise Failure(f"{error}; lsm configure --keep-history keeps more of the past") from None
+        raise PastGone(f"{error}; lsm configure --keep-history keeps more of the past") from None
 
 
 def point_in_past(db: lsm.DB, when: str) -> int | datetime:

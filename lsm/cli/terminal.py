@@ -7,6 +7,7 @@ import re
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from datetime import datetime
 from typing import TYPE_CHECKING
 
@@ -41,9 +42,35 @@ def printable_lines(text: str) -> str:
     return "\n".join(map(printable, text.split("\n")))
 
 
+@dataclass(frozen=True, slots=True)
+class Digits:
+    """A JSON number, as it was written."""
+
+    text: str
+
+
+def compact_json(value: object) -> str:
+    try:
+        return _encode_json(value)
+    except TypeError:  # it has Digits, which json cannot be taught to write
+        return _with_digits(value)
+
+
+def _with_digits(value: object) -> str:
+    match value:
+        case Digits(text):
+            return text
+        case dict():
+            members = (f"{_encode_json(name)}:{_with_digits(each)}" for name, each in value.items())
+            return "{" + ",".join(members) + "}"
+        case list():
+            return "[" + ",".join(map(_with_digits, value)) + "]"
+    return _encode_json(value)
+
+
 def to_json(value: object) -> str:
     """As safe as `printable`, and still exact."""
-    text = _encode_json(value)
+    text = compact_json(value)
     return text if text.isprintable() else _UNSAFE.sub(lambda m: f"\\u{ord(m[0]):04x}", text)
 
 
@@ -57,7 +84,13 @@ def write_lines(lines: Iterable[str]) -> None:
 
 
 def report(message: str) -> None:
-    write_lines([printable(message)])
+    """Of work that is done, which a closed standard output must not turn into a failure."""
+    if sys.__stdout__ is not None:
+        write_lines([printable(message)])
+
+
+def conclude(as_json: bool, sentence: str, **facts: object) -> None:
+    report(to_json(facts) if as_json else sentence)
 
 
 def say(message: str) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 
 from compaction.garbage import charge, enqueue
@@ -13,7 +14,9 @@ from lsm.disk.directory import Directory
 from lsm.disk.draft import drafting
 from lsm.disk.manifest import Manifest, SavedKeyspace
 from lsm.disk.run_writer import Progress, RunWriter
+from lsm.errors import CorruptionError
 from lsm.memtable.streams import SortedStream
+from lsm.rescue.verify import verify_table
 from lsm.state.loaded import LoadedStore
 from lsm.state.retention import saved_snapshots
 from lsm.upkeep.compactor import bounds
@@ -22,7 +25,10 @@ from lsm.upkeep.installer import range_deletes
 COPY_CHUNK = 4 << 20
 
 
-def checkpoint(store: LoadedStore, path: Path, progress: OnProgress) -> None:
+def checkpoint(
+    store: LoadedStore, path: Path, progress: OnProgress, *, link: bool = True, check: bool = False
+) -> int:
+    """Returns how many tables are hard links. With `check`, it reads back each one it took over."""
     tip, retention = store.tip, store.retention
     named = retention.named  # registered from before the view is taken, so it has all they see
     pin = tip.pin_present()  # so that no keyspace of the view is dropped and forgotten
@@ -37,9 +43,16 @@ def checkpoint(store: LoadedStore, path: Path, progress: OnProgress) -> None:
     copying = Progress(progress, old.tree.tables, tip.check_open)
 
     with drafting(path, store.directory.path, old.next_file) as draft:
+        links = 0
         for table in old.tree.tables:
-            _link_or_copy(table, store.directory, draft.directory)
-            copying.add(table.size)
+            if link and _link(table, store.directory, draft.directory):
+                links += 1
+            else:
+                _copy(table, store.directory, draft.directory)
+            if check:
+                _check(table, store.directory, draft.directory, copying.add)
+            else:
+                copying.add(table.size)
         writer = RunWriter(
             draft.directory,
             draft.next_number,
@@ -67,6 +80,7 @@ def checkpoint(store: LoadedStore, path: Path, progress: OnProgress) -> None:
         )
         draft.finish(manifest)
     copying.finish()
+    return links
 
 
 def _without_successors(keyspaces: tuple[SavedKeyspace, ...]) -> tuple[SavedKeyspace, ...]:
@@ -75,13 +89,16 @@ def _without_successors(keyspaces: tuple[SavedKeyspace, ...]) -> tuple[SavedKeys
     return tuple(each for each in keyspaces if each.dropped or live[each.name] == each.number)
 
 
-def _link_or_copy(table: TableInfo, source: Directory, target: Directory) -> None:
-    old, new = source.name(table.number, "table"), target.name(table.number, "table")
+def _link(table: TableInfo, source: Directory, target: Directory) -> bool:
     try:
-        target.system.link(old, new)
-        return
+        target.system.link(source.name(table.number, "table"), target.name(table.number, "table"))
     except OSError:  # another file system, one without links, or a file that is not ours
-        pass
+        return False
+    return True
+
+
+def _copy(table: TableInfo, source: Directory, target: Directory) -> None:
+    old, new = source.name(table.number, "table"), target.name(table.number, "table")
     with Descriptor(source.open_table(old)) as reading, Descriptor(target.create(new)) as writing:
         offset = 0
         while offset < table.size:
@@ -90,3 +107,13 @@ def _link_or_copy(table: TableInfo, source: Directory, target: Directory) -> Non
                 raise source.damaged(old, offset, "the file is cut short")
             offset += target.write_all(writing, chunk, offset)
         target.sync_file(writing)
+
+
+def _check(
+    table: TableInfo, source: Directory, target: Directory, on_read: Callable[[int], None]
+) -> None:
+    try:
+        verify_table(target, table, on_read)
+    except CorruptionError:
+        verify_table(source, table, lambda size: None)  # to blame the original, if it is at fault
+        raise

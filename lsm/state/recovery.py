@@ -28,7 +28,9 @@ def open_segments(directory: Directory, numbers: list[int]) -> Iterator[dict[int
 class LogFiles:
     """The open segments of one manifest's log."""
 
-    def __init__(self, directory: Directory, store_id: int, segments: dict[int, int]) -> None:
+    def __init__(
+        self, directory: Directory, store_id: int | None, segments: dict[int, int]
+    ) -> None:
         self._directory = directory
         self._store_id = store_id
         self.segments = segments

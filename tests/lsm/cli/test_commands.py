@@ -41,6 +41,7 @@ def test_not_found_differs_from_an_error_and_from_an_empty_value(run, db):
 READS = ["get S k", "scan S", "export S", "keyspaces S", "history S k", "changes S", "stats S"]
 READS += ["space S", "verify S", "backup S copy", "snapshot list S"]
 WRITES = ["delete S k", "compact S", "vacuum S", "snapshot create S n", "snapshot drop S n"]
+WRITES += ["delete S --prefix k", "drop-keyspace S n"]
 
 
 @pytest.mark.parametrize("command", [*READS, *WRITES, "repair S copy", "put S zz v --hex"])
@@ -50,8 +51,8 @@ def test_no_store_is_made_by_mistake(run, tmp_path, command):
 
 
 @pytest.mark.parametrize("command", READS)
-def test_reads_work_beside_a_writer(run, db, command):
-    db[b"k"] = b"v"
+def test_reads_work_beside_a_writer(run, open_db, command):
+    open_db(keep_history=3600)[b"k"] = b"v"
     assert run(*command.replace("S", "store").split()).stderr == ""
 
 

@@ -105,7 +105,7 @@ def test_one_keyspace_under_another_name(run, db):
         ('{"key":1,"value":""}', "line 2: the key 1 is not"),
         ('{"key":"k","value_base64":"!"}', 'line 2: "!" is not base64'),
         ('{"key":"k","value":"","expires":"soon"}', 'line 2: "expires"'),
-        ('{"key":"a","value":"","expires":9e9}', "line 2: where keys expire"),
+        ('{"key":"k","value":"","expires":NaN}', 'line 2: "expires"'),
         ('{"keyspace":"x","key":"k","value":""}', "line 2: no earlier line"),
         ('{"keyspace":"x","codecs":{"keys":"decimal","values":"str"}}', "line 2: unknown codecs"),
         ('{"keyspace":"n","codecs":{"keys":"str","values":"str"}}', "has int keys"),

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import lsm
-from lsm.cli import source
+from lsm.cli.transfer import source
 
 CSV = 'id,name,note\n007,Zoë,"a, ""b""\nc"\n8,José,\n'
 ROWS = {
@@ -159,15 +159,13 @@ BAD = {
     "line 5: a key of 70,000 bytes": CSV + "9" * 70_000 + ",a,b\n",
     "line 5: byte 0xe9": CSV.encode() + b"9,caf\xe9,b\n",
     "line 300002: byte 0xc3": b"id,a\n" + b"1,caf\xe9\n" * 300_000 + "2,café\n".encode(),
-    "line 1: 2 columns are named 'a'": "id,a,a\n1,2,3\n",
     "line 1: this looks like the header": "code,kind\n1,x\n2,id\n3,y\n",
     "no column 'id'; it has 'code', 'kind'": "code;kind\n1;x\n",
     "line 3: not valid JSON": JSONL + '{"id": "9"\n',
     "line 3: not a JSON object": JSONL + "9\n",
     "line 3: no field 'id'": JSONL + '{"code": 9}\n',
     "line 3: the key 'id' is null": JSONL + '{"id": null}\n',
-    "line 3: NaN": JSONL + '{"id": 9, "a": NaN}\n',
-    "one object a line": json.dumps(list(ROWS.values()), indent=1),
+    "line 3: the key 'id' is NaN": JSONL + '{"id": NaN}\n',
     "cut short": gzip.compress(CSV.encode())[:-6],
     "workbook": b"PK\x03\x04\x14\x00",
     "is empty": "",

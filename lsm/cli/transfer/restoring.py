@@ -1,32 +1,41 @@
 """Loading what `lsm export` wrote.
 
-An ingest fills one keyspace, and gives no key an expiry, so a load takes several commits. The
-whole file is therefore checked, and set aside on disk, before the first.
+The whole file is checked, and set aside on disk, before any keyspace is made. Then all of it goes
+into the store as one commit.
 """
 
 from __future__ import annotations
 
+import json
 import marshal
+import math
+import struct
 import tempfile
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import chain, groupby
+from operator import itemgetter
 from typing import IO, Any
 
 import lsm
+from lsm.bulk.ingest import ingest_rows
 from lsm.cli.failures import BadLine, Failure
-from lsm.cli.notation import Notation, notations, parse_json
-from lsm.cli.rows import json_objects
-from lsm.cli.source import Source
-from lsm.cli.terminal import counted
+from lsm.cli.notation import ExactJson, Notation, exact_number, notations
+from lsm.cli.terminal import Digits, counted
+from lsm.cli.transfer.json_stream import JsonObjects
+from lsm.cli.transfer.source import Source
 from lsm.codecs import CUSTOM, KEY_CODECS, MSGPACK, VALUE_CODECS
+from lsm.engine.spill import sorted_rows
 from lsm.state.catalog import check_name
+from lsm.state.kinds import EXPIRING, PUT, split_time
 from lsm.state.partition import Lens, Partition
+from sstable.salvage import Row
 
 BLOCK_BYTES = 1 << 20
 _FIELDS = {"keyspace", "key", "key_base64", "value", "value_base64", "expires"}
 
-Entry = tuple[bytes, bytes, float | None]  # a key and a value as stored, and the expiry
+Entry = tuple[bytes, int, bytes]  # a key, a kind and a value, as stored
 
 
 class _Verbatim:
@@ -48,7 +57,7 @@ class _Shelf:
     def add(self, entry: Entry) -> None:
         self.count += 1
         self._open_block.append(entry)
-        self._open_bytes += len(entry[0]) + len(entry[1]) + 200
+        self._open_bytes += len(entry[0]) + len(entry[2]) + 200
         if self._open_bytes > BLOCK_BYTES:
             self.flush()
 
@@ -71,32 +80,47 @@ class _Load:
 
     keys: Notation
     values: Notation
-    lasting: _Shelf
-    expiring: _Shelf
+    shelf: _Shelf
     lens: Lens = field(init=False)
     last_key: bytes | None = None
     in_order: bool = True
+    expired: int = 0
 
     def __post_init__(self) -> None:
         keys, values = self.keys.codec, self.values.codec
-        self.lens = Lens(
-            Partition(0, None, keys, values), KEY_CODECS[keys], VALUE_CODECS.get(values)
-        )
+        value_codec = ExactJson if values == "json" else VALUE_CODECS.get(values)
+        self.lens = Lens(Partition(0, None, keys, values), KEY_CODECS[keys], value_codec)
 
     def add(self, record: dict[str, Any]) -> None:
         key = self.lens.key_in(self.keys.from_fields(record))
         value = self.lens.value_in(self.values.from_fields(record))
         expires = record.get("expires")
-        if expires is not None and type(expires) not in (int, float):
-            raise ValueError('"expires" must be a number of seconds since 1970')
+        if isinstance(expires, Digits):
+            expires = float(expires.text)
         if expires is None:
-            self.lasting.add((key, value, None))
+            self.shelf.add((key, PUT, value))
+        elif type(expires) in (int, float) and math.isfinite(expires):
+            self.shelf.add((key, EXPIRING, struct.pack("<d", expires) + value))
         else:
-            self.expiring.add((key, value, float(expires)))
+            raise ValueError('"expires" must be a number of seconds since 1970')
         self.in_order &= self.last_key is None or self.last_key < key
         self.last_key = key
-        if self.expiring.count and not self.in_order:  # or the last of two might not win
-            raise ValueError("where keys expire, they must be in order and each appear once")
+
+    def rows(self, prefix: bytes, now: float) -> Iterator[Row]:
+        entries: Iterator[Entry] = chain.from_iterable(self.shelf.blocks())
+        for key, kind, value in entries if self.in_order else _last_of_each_key(entries):
+            if kind == EXPIRING and split_time(value)[0] <= now:
+                self.expired += 1
+            else:
+                yield prefix + key, 1, kind, value
+
+
+def _last_of_each_key(entries: Iterator[Entry]) -> Iterator[Entry]:
+    """In order. The sort's third field is the place in the file, with the kind in its low byte."""
+    rows = ((0, key, place << 8 | kind, value) for place, (key, kind, value) in enumerate(entries))
+    for key, versions in groupby(sorted_rows(rows), itemgetter(1)):
+        _, _, place, value = max(versions)
+        yield key, place & 0xFF, value
 
 
 def restore(db: lsm.DB, source: Source, into: str | None) -> tuple[int, int]:
@@ -110,12 +134,11 @@ def restore(db: lsm.DB, source: Source, into: str | None) -> tuple[int, int]:
         for name, load in loads.items():
             _check_codecs(db, name, load)
         before = db.stats().keys_ingested
-        expired = sum(_commit(db, name, load) for name, load in loads.items())
-    if expired:
+        _commit(db, loads)
+    if expired := sum(load.expired for load in loads.values()):
         source.notes.append(f"left out {counted(expired, 'key')} that expired since the export")
-    lasting = sum(load.lasting.count for load in loads.values())
-    expiring = sum(load.expiring.count for load in loads.values())
-    return lasting + expiring - expired, lasting - (db.stats().keys_ingested - before)
+    count = sum(load.shelf.count for load in loads.values()) - expired
+    return count, count - (db.stats().keys_ingested - before)
 
 
 def _read(source: Source, scratch: IO[bytes]) -> dict[str | None, _Load]:
@@ -127,14 +150,13 @@ def _read(source: Source, scratch: IO[bytes]) -> dict[str | None, _Load]:
         if values == "msgpack":
             MSGPACK.require()  # before any keyspace is loaded
         if previous := next(reversed(loads.values()), None):  # or memory would grow with each
-            previous.lasting.flush()
-            previous.expiring.flush()
+            previous.shelf.flush()
         pair = Notation("key", keys), Notation("value", values)
-        load = loads.setdefault(name, _Load(*pair, _Shelf(scratch), _Shelf(scratch)))
+        load = loads.setdefault(name, _Load(*pair, _Shelf(scratch)))
         if (load.keys, load.values) != pair:
             raise ValueError(f"keyspace {name!r} had other codecs earlier in the file")
 
-    for line, _, record in json_objects(source, parse_json):
+    for line, text, record in JsonObjects(source, json.JSONDecoder(parse_float=exact_number)):
         try:
             name = record.get("keyspace")
             match record:
@@ -148,7 +170,8 @@ def _read(source: Source, scratch: IO[bytes]) -> dict[str | None, _Load]:
                 if name is not None:
                     raise ValueError(f"no earlier line gives the codecs of keyspace {name!r}")
                 declare(None, "bytes", "bytes")
-            loads[name].add(record)
+            load = loads[name]
+            load.add(json.loads(text) if load.values.codec == "msgpack" else record)  # only floats
         except (ValueError, TypeError, OverflowError, RecursionError) as error:
             raise BadLine(source.name, line, error) from None
     return loads
@@ -164,24 +187,17 @@ def _check_codecs(db: lsm.DB, name: str | None, load: _Load) -> None:
             )
 
 
-def _commit(db: lsm.DB, name: str | None, load: _Load) -> int:
-    """Returns the number of keys that have expired."""
-    target: Any = db
-    if name is not None:
-        keys: Any = load.keys.codec
-        values: Any = _Verbatim if load.values.codec == CUSTOM else load.values.codec
-        target = db.keyspace(name, keys=keys, values=values)
-    key_out, value_out = load.lens.key_out, load.lens.value_out
-    target.ingest(
-        (key_out(k), value_out(v)) for block in load.lasting.blocks() for k, v, _ in block
-    )
-    expired = 0
-    for block in load.expiring.blocks():
-        with db.batch() as batch:
-            staged = batch if name is None else batch.keyspace(name)
-            for key, value, expires in block:
-                if (ttl := (expires or 0) - time.time()) > 0:
-                    staged.put(key_out(key), value_out(value), ttl=ttl)
-                else:
-                    expired += 1
-    return expired
+def _commit(db: lsm.DB, loads: dict[str | None, _Load]) -> None:
+    targets = [(_partition(db, name, load), load) for name, load in loads.items()]
+    targets.sort(key=lambda target: target[0].prefix)
+    now = time.time()
+    rows = chain.from_iterable(load.rows(partition.prefix, now) for partition, load in targets)
+    ingest_rows(db._writer, [partition for partition, _ in targets], rows)
+
+
+def _partition(db: lsm.DB, name: str | None, load: _Load) -> Partition:
+    keys: Any = load.keys.codec
+    values: Any = _Verbatim if load.values.codec == CUSTOM else load.values.codec
+    target = db if name is None else db.keyspace(name, keys=keys, values=values)
+    partition: Partition = target._lens.partition
+    return partition

@@ -1,4 +1,4 @@
-"""A file to import, as lines of text: unzipped, decoded, and with one kind of line end."""
+"""A file to import, as text: unzipped, decoded, and with one kind of line end."""
 
 from __future__ import annotations
 
@@ -9,23 +9,20 @@ import os
 import re
 import stat
 import zlib
-from collections.abc import Iterator
-from itertools import chain, islice
+from collections.abc import Iterable, Iterator
+from itertools import chain
 from typing import IO
 
 from lsm.cli.failures import BadLine, Failure
 from lsm.cli.terminal import OnProgress
+from lsm.cli.transfer import encodings
 
 CHUNK = 1 << 20
 HEAD_LINES = 100
+HEAD_SIZE = 2 << 20  # characters
+LONGEST_ROW = 256 << 20  # bytes, as the longest value
+TOO_LONG = f"the row is over the limit of {LONGEST_ROW >> 20} MiB"
 
-_MARKS = {  # UTF-32 first: its mark starts like that of UTF-16
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
 _NOT_TEXT = {
     b"PK\x03\x04": "a workbook or a zip archive: save the sheet as CSV, or unpack it",
     b"\xd0\xcf\x11\xe0": "an Excel workbook: save the sheet as CSV",
@@ -34,14 +31,10 @@ _NOT_TEXT = {
     b"\xfd7zXZ": "compressed with xz: pipe it in from xzcat",
     b"\x28\xb5\x2f\xfd": "compressed with zstd: pipe it in from zstdcat",
 }
-# What other code pages look like as Windows-1252: whole words of accents, letters and signs
-# that are rare in Western text, signs within words, and UTF-8.
-_NOT_WESTERN = re.compile(
-    rb"[\xc0-\xff]{3}|[\x80-\x9f\xa1-\xff]{4}"
-    rb"|[\x81\x83\x88\x8a\x8d-\x90\x98\x9a\x9d-\x9f\xa4\xa6\xa8\xac\xaf\xb8\xd0\xdd\xde\xf0\xfd\xfe]"
-    rb"|[A-Za-z\xc0-\xff][\x80\x82\x84\x86\x87\x89\xa1-\xa3\xa5\xb1\xb3\xb9\xbc-\xbf][a-z\xe0-\xff]"
-    rb"|[\xc2-\xc5][\x80-\xbf]|[\xe0-\xef][\x80-\xbf]{2}"
-)
+
+
+def utf8_size(text: str) -> int:
+    return len(text) if text.isascii() else len(text.encode(errors="surrogatepass"))
 
 
 class _Rejoined(io.BufferedIOBase):
@@ -56,7 +49,10 @@ class _Rejoined(io.BufferedIOBase):
 
 
 class Source:
-    """`head` is the first lines, and `lines()` all of them. `notes` says what was assumed."""
+    """`head` is the first lines, of which the last may be cut short. `notes` says what was assumed.
+
+    The whole text can be read once, through either `texts` or `lines`.
+    """
 
     def __init__(self, file: IO[bytes], name: str, encoding: str | None) -> None:
         self.name = name
@@ -65,11 +61,42 @@ class Source:
         self._file = file
         self._size = _size_of(file)
         self._line = 1  # that the next chunk starts in
-        self._rest = chain.from_iterable(self._whole_lines(self._decoded(encoding)))
-        self.head = list(islice(self._rest, HEAD_LINES))
+        self._rest = self._with_one_line_end(self._decoded(encoding))
+        self._start = ""
+        for text in self._rest:
+            self._start += text
+            if self._line > HEAD_LINES or len(self._start) >= HEAD_SIZE:
+                break
+        *whole, last = self._start.split("\n", HEAD_LINES)
+        self.head = [*(line + "\n" for line in whole), *filter(None, [last])][:HEAD_LINES]
+
+    def texts(self) -> Iterator[str]:
+        """In pieces of about a megabyte, which may end anywhere."""
+        return chain([self._start], self._rest)
 
     def lines(self) -> Iterator[str]:
-        return chain(self.head, self._rest)
+        return chain.from_iterable(self._lines_by_piece())
+
+    def _lines_by_piece(self) -> Iterator[Iterable[str]]:
+        unfinished, number = bytearray(), 1  # in UTF-8, where one emoji widens no other letter
+
+        def finish() -> list[str]:
+            line = unfinished.decode(errors="surrogatepass")
+            unfinished.clear()
+            return [line] if line else []
+
+        for text in self.texts():
+            end, newline, later = text.partition("\n")
+            unfinished += (end + newline).encode(errors="surrogatepass")
+            if len(unfinished) > LONGEST_ROW:
+                raise BadLine(self.name, number, TOO_LONG)
+            if newline:
+                yield finish()
+                lines, newline, rest = later.rpartition("\n")
+                yield io.StringIO(lines + newline)
+                unfinished += rest.encode(errors="surrogatepass")
+                number += text.count("\n")
+        yield finish()
 
     def _chunks(self) -> Iterator[bytes]:
         start = self._file.read(2)
@@ -90,19 +117,20 @@ class Source:
         for magic, kind in _NOT_TEXT.items():
             if first.startswith(magic):
                 raise Failure(f"{self.name} is {kind}")
-        marked = next((name for mark, name in _MARKS.items() if first.startswith(mark)), None)
-        encoding = marked or given or _wide_encoding(first)
+        encoding = encodings.by_mark(first) or given or encodings.by_zeros(first)
         decoder = codecs.getincrementaldecoder(encoding or "utf-8")()
         guessed = False
         for chunk in chain(filter(None, [first]), chunks, [b""]):
-            if encoding is None and not chunk.isascii():  # so far, any encoding would have done
-                guessed = not _is_utf8(chunk) and not _NOT_WESTERN.search(chunk)
+            if guessed:
+                self._check_western(chunk, 0)
+            elif encoding is None and not chunk.isascii():  # so far, any encoding would have done
+                not_utf8 = encodings.first_not_utf8(chunk, is_last=len(chunk) < CHUNK)
+                if not_utf8 is not None:
+                    self._check_western(chunk, not_utf8)
+                    self._note_guess(chunk)
+                    guessed = True
                 encoding = "cp1252" if guessed else "utf-8"
                 decoder = codecs.getincrementaldecoder(encoding)()
-                if guessed:
-                    self._note_guess(chunk)
-            elif guessed and (odd := _NOT_WESTERN.search(chunk)):
-                raise self._undecodable(chunk, odd.start(), "cp1252", "UTF-8 or Windows-1252")
             try:
                 yield decoder.decode(chunk, final=not chunk)
             except UnicodeDecodeError as error:
@@ -111,6 +139,11 @@ class Source:
                 ) from None
             except UnicodeError as error:
                 raise Failure(f"{self.name}: {error}; check --encoding") from None
+
+    def _check_western(self, chunk: bytes, not_utf8: int) -> None:
+        """Blames the byte at which both readings have failed."""
+        if (odd := encodings.first_not_western(chunk)) is not None:
+            raise self._undecodable(chunk, max(odd, not_utf8), "cp1252", "UTF-8 or Windows-1252")
 
     def _undecodable(self, data: bytes, at: int, codec: str, expected: str | None) -> BadLine:
         before = data[:at].decode("latin-1" if codec == "charmap" else codec, "replace")
@@ -122,25 +155,20 @@ class Source:
         )
 
     def _note_guess(self, chunk: bytes) -> None:
-        word = next(word for word in re.split(rb"[\s,;\"]", chunk) if not word.isascii())
         self.notes.append(
             f"{self.name} is not UTF-8, and was read as Windows-1252:"
-            f" if {word.decode('cp1252')!r:.40} is wrong, import it again with --encoding"
+            f" if {encodings.word_to_check(chunk)!r:.40} is wrong, import it again with --encoding"
         )
 
-    def _whole_lines(self, texts: Iterator[str]) -> Iterator[Iterator[str]]:
+    def _with_one_line_end(self, texts: Iterator[str]) -> Iterator[str]:
         newlines = io.IncrementalNewlineDecoder(None, translate=True)
-        unfinished: list[str] = []
+        held = ""  # DOS ends a file with Ctrl-Z, which counts only if more follows
         for number, text in enumerate(texts):
-            text = newlines.decode(text.lstrip("\ufeff") if number == 0 else text)
+            text = held + newlines.decode(text.lstrip("\ufeff") if number == 0 else text)
             self._line += text.count("\n")
-            lines, newline, rest = text.rpartition("\n")
-            if newline:
-                yield io.StringIO("".join([*unfinished, lines, newline]))
-                unfinished.clear()
-            unfinished.append(rest)
-        # DOS ends a file with Ctrl-Z.
-        yield io.StringIO("".join(unfinished).removesuffix("\x1a") + newlines.decode("", True))
+            text, held = (text[:-1], "\x1a") if text.endswith("\x1a") else (text, "")
+            yield text
+        yield newlines.decode("", True)
 
 
 def _size_of(file: IO[bytes]) -> int | None:
@@ -149,23 +177,3 @@ def _size_of(file: IO[bytes]) -> int | None:
     except OSError:
         return None
     return status.st_size if stat.S_ISREG(status.st_mode) else None
-
-
-def _wide_encoding(start: bytes) -> str | None:
-    """UTF-16 and UTF-32 without a mark show by their zero bytes."""
-    sample = start[:1024]
-    zeros = [sample[at::4].count(0) > len(sample) / 16 for at in range(4)]
-    return {
-        (False, True, False, True): "utf-16-le",
-        (True, False, True, False): "utf-16-be",
-        (False, True, True, True): "utf-32-le",
-        (True, True, True, False): "utf-32-be",
-    }.get((zeros[0], zeros[1], zeros[2], zeros[3]))
-
-
-def _is_utf8(chunk: bytes) -> bool:
-    try:
-        codecs.utf_8_decode(chunk, "strict", len(chunk) < CHUNK)  # a full one may end mid-letter
-    except UnicodeDecodeError:
-        return False
-    return True
