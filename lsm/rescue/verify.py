@@ -114,7 +114,7 @@ def damaged_files(path: Path, progress: OnProgress = None) -> list[CorruptionErr
     return [damage.first_faults[file] for file in sorted(damage.first_faults)]
 
 
-def _hold_manifest(directory: Directory, damage: Damage, held: ExitStack) -> Manifest | None:
+def _hold_manifest(directory: Directory, damage: _DamageByFile, held: ExitStack) -> Manifest | None:
     """Locked as a reader locks it, so that a writer keeps its tables."""
     for _ in range(100):
         with damage.noted(directory.path):

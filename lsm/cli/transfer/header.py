@@ -131,12 +131,12 @@ class _Search:
         rows = [row for row in self._rows if row.dialect.delimiter == delimiter and any(row.names)]
         if not rows:
             raise Failure(f"{self._source.name} has no header: check --header-line")
-        width -= 1  # a header may lack the cell of one column
+        fewest_names = 1 if self._layout.unnamed else min(width, 2)
         full = (
             row
             for row in rows
-            if len(row.names) >= width
-            and row.width >= min(width + 1, 2)
+            if len(row.names) >= width - 1  # a header may lack the cell of one column
+            and row.width >= fewest_names
             and not re.match(r"#[^\t,;|]", self._head[row.line - 1])
         )
         header = next(full, rows[0])

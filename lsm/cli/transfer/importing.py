@@ -184,8 +184,10 @@ def _key_parser(keys: Notation, key: KeyRecipe) -> Callable[[str], Any]:
 
 
 def _value_parser(values: Notation, source: Source) -> Callable[[str], Any]:
+    if values.codec == "json":
+        return parse_exactly
     if values.codec != "msgpack":
-        return {"bytes": str.encode, "json": parse_exactly}.get(values.codec, values.parse)
+        return str.encode if values.is_bytes else values.parse
     warned = False
 
     def rounded(digits: str) -> float:

@@ -5,15 +5,17 @@ from __future__ import annotations
 import json
 import re
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 from lsm.cli.failures import Failure
 from lsm.cli.stores import listed
 from lsm.cli.terminal import Digits, to_json
 from lsm.cli.transfer.json_stream import JsonObjects
-from lsm.cli.transfer.rows import KeyRecipe, Rows, matching
+from lsm.cli.transfer.rows import KeyRecipe, Rows, loosely, matching
 from lsm.cli.transfer.source import Source
 
+LONG_ROW = 8 << 20
 _STRING_OR_SPACE = re.compile(r'("(?:[^"\\]++|\\.)*+")|\s+')
 _MISSING = object()
 
@@ -22,12 +24,14 @@ class JsonRows(Rows):
     def __init__(self, source: Source, key: KeyRecipe) -> None:
         super().__init__(source)
         self._key = key
+        number = Digits if key.is_compound else str  # a compound key tells 1 from "1"
+        self._decoder = partial(json.JSONDecoder, parse_int=number, parse_float=number)
+        self._decode_whole = self._decoder().raw_decode
 
     def __iter__(self) -> Iterator[tuple[str, str]]:
         recipe = self._key
         is_simple = len(recipe.names) == 1 and not recipe.numbered
-        number = str if is_simple else Digits  # a compound key tells 1 from "1"
-        objects = JsonObjects(self.source, json.JSONDecoder(parse_int=number, parse_float=number))
+        objects = JsonObjects(self.source, self._decode)
         for count, (self.line, text, record) in enumerate(objects, 1):
             if is_simple:
                 key = self._part(record, recipe.names[0])
@@ -36,6 +40,23 @@ class JsonRows(Rows):
             yield key, _STRING_OR_SPACE.sub(r"\1", text) if "\n" in text else text
         if not self.line and not objects.saw_array:
             raise Failure(f"{self.source.name} is empty")
+
+    def _decode(self, text: str, at: int) -> tuple[Any, int]:
+        """Of a long row, leaves out the inner objects that no key can be in, to save memory."""
+        if len(text) < LONG_ROW:
+            return self._decode_whole(text, at)
+        steps = {loosely(step) for name in self._key.names for step in name.split(".")[1:]}
+        nothing: dict[str, Any] = {}
+        outermost = nothing
+
+        def if_needed(members: dict[str, Any]) -> dict[str, Any]:
+            nonlocal outermost
+            outermost = members  # it is the last to be finished
+            names = (loosely(step) for name in members for step in name.split("."))
+            return members if steps and not steps.isdisjoint(names) else nothing
+
+        _, end = self._decoder(object_hook=if_needed).raw_decode(text, at)
+        return outermost, end
 
     def _part(self, record: dict[str, Any], name: str) -> Any:
         part = record[name] if name in record else self._find(record, name)

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import accumulate
 from typing import Any
 
 from lsm.cli.failures import BadLine
 from lsm.cli.transfer.source import CHUNK, LONGEST_ROW, TOO_LONG, Source, utf8_size
+
+Decode = Callable[[str, int], tuple[Any, int]]  # as `JSONDecoder.raw_decode`
 
 _NOT_SPACE = re.compile(r"[^\s\ufeff]")  # files that were joined have a mark at each seam
 _NOT_BRACKETS = bytes(set(range(256)).difference(b"[]{}"))
@@ -38,12 +40,12 @@ class _Depth:
 
 
 class JsonObjects:
-    """Yields each object's line, its text, and what `decoder` makes of it."""
+    """Yields each object's line, its text, and what `decode` makes of it."""
 
-    def __init__(self, source: Source, decoder: json.JSONDecoder) -> None:
+    def __init__(self, source: Source, decode: Decode) -> None:
         self._name = source.name
         self._texts = filter(None, source.texts())
-        self._decode = decoder.raw_decode
+        self._decode = decode
         self._text = ""
         self._at = 0
         self._line = 1  # of `_at`
@@ -138,4 +140,8 @@ class JsonObjects:
             place = "the end of the file"
         elif line > self._line:
             place = f"line {line}, {place}"
+        if rest := self._text[at : at + 16].partition("\n")[0]:
+            place += f", where it has {rest!r}"
+        if rest[:1] in ("]", "}") and self._text[:at].rstrip().endswith(","):
+            place += " after a comma"
         return BadLine(self._name, self._line, f"not valid JSON: {cause} at {place}")

@@ -156,7 +156,9 @@ def _read(source: Source, scratch: IO[bytes]) -> dict[str | None, _Load]:
         if (load.keys, load.values) != pair:
             raise ValueError(f"keyspace {name!r} had other codecs earlier in the file")
 
-    for line, text, record in JsonObjects(source, json.JSONDecoder(parse_float=exact_number)):
+    for line, text, record in JsonObjects(
+        source, json.JSONDecoder(parse_float=exact_number).raw_decode
+    ):
         try:
             name = record.get("keyspace")
             match record:

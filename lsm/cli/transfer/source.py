@@ -11,7 +11,7 @@ import stat
 import zlib
 from collections.abc import Iterable, Iterator
 from itertools import chain
-from typing import IO
+from typing import IO, cast
 
 from lsm.cli.failures import BadLine, Failure
 from lsm.cli.terminal import OnProgress
@@ -41,11 +41,16 @@ class _Rejoined(io.BufferedIOBase):
     """A stream, with the bytes that were taken from its start put back. Pipes cannot seek."""
 
     def __init__(self, start: bytes, rest: IO[bytes]) -> None:
-        self._start, self._rest = io.BytesIO(start), rest
+        self._start, self._rest = io.BytesIO(start), cast(io.BufferedIOBase, rest)
 
     def read(self, size: int | None = -1) -> bytes:
-        data = self._start.read(size)
-        return data + self._rest.read(-1 if size is None or size < 0 else size - len(data))
+        if size is None or size < 0:
+            return self._start.read() + self._rest.read()
+        data = bytearray(self._start.read(size))
+        # One `read` would loop in C, and wait on an idle pipe though a signal has come.
+        while len(data) < size and (more := self._rest.read1(size - len(data))):
+            data += more
+        return bytes(data)
 
 
 class Source:

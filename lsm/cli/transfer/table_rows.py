@@ -37,7 +37,7 @@ class TableRows(Rows):
         self._width = header.width
         self._unread: Iterator[str] = iter(())  # the lines after the row at hand
         self._repeats = self._spaced_keys = 0
-        self._last_blank = 0  # line
+        self._last_row = self._last_blank = 0  # lines
 
     def __iter__(self) -> Iterator[tuple[str, str]]:
         header, recipe = self._header, self._key
@@ -52,7 +52,7 @@ class TableRows(Rows):
         rows = self._rows()
         if not self._layout.no_header:
             next(rows, None)
-        count, last, last_line = 0, [""], 0
+        count, last = 0, [""]
         for row in rows:
             key = row[probe] if len(row) == width else ""
             if not key or key.strip() != key or probe_name in key:  # unusual, so look closely
@@ -61,11 +61,11 @@ class TableRows(Rows):
                 row = self._fitted(row)
                 self._check_key(row)
                 key = row[probe]
-            count, last, last_line = count + 1, row, self.line
+            count, last, self._last_row = count + 1, row, self.line
             if not is_simple:
                 key = recipe.text([row[at] for at in self._key_columns], count)
             yield key, template % tuple(map(quoted, row)) if template else self._object(row)
-        self._note_doubts(last, last_line)
+        self._note_doubts(last)
 
     def _rows(self) -> Iterator[list[str]]:
         first, dialect = self._header.line, self._header.dialect
@@ -169,14 +169,15 @@ class TableRows(Rows):
         parts = [row[at] for at in self._key_columns]
         if parts and not any(map(str.strip, parts)) and not self._key.numbered:
             name = self._names[self._key_columns[0]]
-            raise self._misplaced(f"the key column {name!r} is empty")
+            cause = f"the key column {name!r} is empty: --row-number gives every row a key"
+            raise self._misplaced(cause)
         self._spaced_keys += any(part.strip() != part for part in parts)
 
     def _misplaced(self, cause: str) -> BadLine:
         """For a row that may be no row at all, but part of what surrounds the table."""
         if rival := self._header.rival:
             return self.fault(f"{cause}; if the header is line {rival}, add --header-line {rival}")
-        return self.fault(cause + self._if_footer())
+        return self.fault(cause + (self._if_footer() if self._last_row else ""))
 
     def _if_footer(self) -> str:
         later = (True for line in self._unread if not self._header.dialect.is_blank(line))
@@ -192,7 +193,7 @@ class TableRows(Rows):
         )
         return "{" + ",".join(members) + "}"
 
-    def _note_doubts(self, last: list[str], last_line: int) -> None:
+    def _note_doubts(self, last: list[str]) -> None:
         header, note = self._header, self.source.notes.append
         if self._repeats:
             note(f"skipped {counted(self._repeats, 'repeat')} of the header")
@@ -211,7 +212,7 @@ class TableRows(Rows):
         if total := next(filter(_TOTAL.fullmatch, labels), None):
             note(f"the last row, {total!r}, looks like a sum but was imported; see --skip-footer")
         elif len(filled) == 1 < self._width and (
-            0 < self._last_blank < last_line or " " in filled[0].strip()
+            0 < self._last_blank < self._last_row or " " in filled[0].strip()
         ):
             note(
                 f"the last row, {filled[0]!r:.40}, looks like a footer but was imported;"

@@ -98,7 +98,8 @@ class Table:
             )
         elif cell == item and _LOSES_DIGITS.fullmatch(item):
             self.notes.setdefault(
-                "number", f"a spreadsheet will take {item!r:.40} for a number, unless --as-text"
+                "number",
+                f"a spreadsheet will take {item!r:.40} for a number, unless you add --as-text",
             )
         return cell
 

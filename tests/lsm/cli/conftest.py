@@ -1,3 +1,4 @@
+import json
 import os
 import sys
 import sysconfig
@@ -24,6 +25,22 @@ def run(tmp_path, monkeypatch):
         return result
 
     return run
+
+
+@pytest.fixture
+def load(run):
+    """Imports `content` into the store "s", by default under the key "id"."""
+
+    def load(content, *options, name="file", key="id", status=0):
+        Path(name).write_bytes(content.encode() if isinstance(content, str) else content)
+        return run("import", "s", name, *(["--key", key] if key else []), *options, status=status)
+
+    return load
+
+
+def stored(path="s"):
+    with lsm.open(path, read_only=True) as db:
+        return {key: json.loads(value) for key, value in db.scan()}
 
 
 @pytest.fixture

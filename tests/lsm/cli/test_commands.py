@@ -230,3 +230,51 @@ def test_verify_names_the_damage_and_repair_saves_the_rest(run, open_db, path):
     assert not report["complete"] and table.name in report["damage"][0]
     run("verify", "saved")
     assert 4000 < int(run("scan", "saved", "--count").stdout) < 5000
+
+
+@pytest.mark.parametrize(
+    ("codec", "prefix", "gone", "kept"),
+    [
+        ("bytes", "61ff", [b"a\xff", b"a\xff\xff"], [b"a", b"b"]),
+        ("bytes", "ff", [b"\xff", b"\xff\x00"], [b"\xfe"]),
+        ("bytes", "62", [], [b"a", b"c"]),
+        ("str", "a\x7f", ["a\x7f", "a\x7f\U0010ffff"], ["a", "a\x80"]),
+        ("tuple", '["a"]', [("a",), ("a", 1)], [("",), ("ab",)]),
+    ],
+)
+def test_delete_a_prefix(run, codec, prefix, gone, kept):
+    with lsm.open("s", keep_history=3600) as db:
+        db.keyspace("n", keys=codec).update(dict.fromkeys(gone + kept, b""))
+        db.keyspace("next")[b""] = b""
+    run("delete", "s", "--prefix", prefix, "-k", "n", "--hex")
+    with lsm.open("s") as db:
+        assert list(db.keyspace("n")) == kept and list(db.keyspace("next")) == [b""]
+        assert not gone or [change.kind for change in db.changes(2)] == ["delete_range"]
+
+
+def test_a_prefix_is_not_empty_and_stands_alone(run):
+    run("put", "s", "k", "v")
+    assert "every key" in run("delete", "s", "--prefix", "", status=2).stderr
+    run("delete", "s", "--prefix", "k", "--stop", "z", status=2)
+    assert run("get", "s", "k").stdout == "v"
+
+
+def test_drop_a_keyspace(run):
+    for name in "ab":
+        run("put", "s", "k", name, "-k", name)
+    run("snapshot", "create", "s", "before")
+    run("drop-keyspace", "s", "a")
+    assert "the store has 'b'" in run("drop-keyspace", "s", "a", status=1).stderr
+    assert run("get", "s", "k", "-k", "a", "--at", "before").stdout == "a"
+
+
+def test_changes_since_before_the_store_began(run):
+    run("configure", "whole", "--keep-history", "1d")
+    for store in ("whole", "none", "late"):
+        run("put", store, "k", "1")
+    assert run("changes", "whole", "--since", "1h ago").stdout == "1\tput\t-\tk\t1\n"
+    assert "keeps no history" in run("changes", "none").stderr
+    assert "keeps no history" in run("changes", "none", "--since", "1h ago", status=2).stderr
+    run("configure", "late", "--keep-history", "1d")
+    run("put", "late", "k", "2")
+    assert "--since 1 lists" in run("changes", "late", "--since", "1h ago", status=2).stderr

@@ -1,9 +1,13 @@
 """Exports, and reading them back."""
 
+import codecs
 import csv
+import errno
 import io
+import json
 import math
 import pickle
+import re
 import tempfile
 import time
 from pathlib import Path
@@ -13,6 +17,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import lsm
+from lsm.cli.transfer import restoring
 
 
 def contents(path, **options):
@@ -137,3 +142,100 @@ def test_a_failed_export_leaves_the_old_file(run, db):
     assert Path("out.csv").read_text() == "old"
     run("export", db.path, "out.csv", "--hex")
     assert Path("out.csv").read_text() == "key,value\n6b,ff\n"
+
+
+def test_a_restore_is_one_commit(run, db):
+    db[b"k"] = b"v"
+    for name in "cab":
+        db.keyspace(name)[b"k"] = name.encode()
+    db.keyspace("a").put(b"brief", b"v", ttl=1e10)
+    run("put", "copy", "k", "old", "-k", "b")  # so the keyspaces are in another order there
+    run("import", "copy", "-", input=run("export", db.path).stdout)
+    assert contents("copy") == contents(db.path)
+    assert "up to commit 2" in run("verify", "copy").stdout
+
+
+def test_a_restore_that_fails_at_its_end_commits_nothing(run, db, monkeypatch):
+    for name in "ab":
+        db.keyspace(name)[b"k"] = b"new"
+    run("put", "copy", "k", "old", "-k", "a")
+    before, rows = contents("copy"), restoring._Load.rows
+
+    def until_the_last_keyspace(load, prefix, now):
+        yield from rows(load, prefix, now)
+        if prefix == b"\x02":
+            raise OSError(errno.ENOSPC, "No space left")
+
+    monkeypatch.setattr(restoring._Load, "rows", until_the_last_keyspace)
+    run("import", "copy", "-", input=run("export", db.path).stdout, status=2)
+    assert contents("copy") == before
+
+
+def test_an_edited_export_may_be_in_any_order(run):
+    lines = [("b", "z", None), ("a", "1", 9e9), ("b", "a", 9e9), ("a", "2", None)]
+    text = "".join(json.dumps({"key": k, "value": v, "expires": e}) for k, v, e in lines)
+    assert "4 rows; 2 duplicate" in run("import", "s", "-", input=text).stdout
+    assert run("export", "s").stdout.split() == [
+        '{"key":"a","value":"2"}',
+        '{"key":"b","value":"a","expires":9000000000.0}',
+    ]
+
+
+def test_restored_keys_are_collected_when_they_expire(run, open_db):
+    lines = (json.dumps({"key": f"{n}", "value": "v" * 99, "expires": 9e9}) for n in range(500))
+    run("import", "s", "-", input="".join(lines) + '{"key":"z","value":""}')
+    later = open_db("s", clock=lambda: 1e10)
+    assert later.vacuum() > 0 and list(later) == [b"z"]
+
+
+def columns(run, *options):
+    result = run("export", "s", "--columns", *options)
+    assert result.stdout_bytes.startswith(codecs.BOM_UTF8)
+    text = result.stdout_bytes.decode("utf-8-sig")
+    return list(csv.reader(io.StringIO(text, newline=""))), result.stderr
+
+
+@pytest.mark.parametrize("where", [[], ["-k", "n"]])
+@pytest.mark.parametrize("key", ["--key id", "--key id --key city"])
+def test_a_table_comes_back_as_its_columns(run, key, where):
+    table = 'id,city,note\r\n007,Zürich,"a, ""b""\nc"\r\n8,Oslo,\r\n'
+    run("import", "s", "-", *key.split(), *where, input=table)
+    run("export", "s", "out.csv", "--columns", *where)
+    assert Path("out.csv").read_bytes() == table.encode("utf-8-sig")
+
+
+def test_columns_of_uneven_objects_and_a_key_that_none_holds(run):
+    run("put", "s", "x", '{"key": -1.10E3, "b": null}')
+    run("put", "s", "y", '{"c": [true, {"d": 0.10000000000000000001}]}')
+    assert columns(run)[0] == [
+        ["_key", "key", "b", "c"],
+        ["x", "-1.10E3", "", ""],
+        ["y", "", "", '[true,{"d":0.10000000000000000001}]'],
+    ]
+    run("put", "s", "z", "plain")
+    assert "'z' is not a JSON object" in run("export", "s", "--columns", status=2).stderr
+
+
+def test_text_stays_text_in_a_spreadsheet(run):
+    run("import", "s", "-", "--key", "id", input='id,=a,b\n007,"=""x""",Ann\n')
+    rows, notes = columns(run)
+    assert rows == [["id", "'=a", "b"], ["007", '\'="x"', "Ann"]]
+    assert "--as-text" in notes and "apostrophe" in notes
+    rows, notes = columns(run, "--as-text")
+    assert (rows[1], notes) == (['="007"', '="=""x"""', "Ann"], "")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "holds"),
+    [
+        ("a.xlsx", "JSON Lines"),
+        ("a.csv.zst", "JSON Lines"),
+        ("a.JSON.gz", "JSON Lines"),
+        ("a.tsv --format csv", "CSV"),
+        ("a.jsonl.gz", None),
+        ("a.txt --format tsv", None),
+    ],
+)
+def test_a_suffix_that_promises_another_format(run, db, arguments, holds):
+    warning = re.search("holds (.*), which", run("export", db.path, *arguments.split()).stderr)
+    assert (warning and warning[1]) == holds

@@ -1,13 +1,15 @@
 """Files as people save them."""
 
 import gzip
+import io
 import json
 from pathlib import Path
 
 import pytest
 
 import lsm
-from lsm.cli.transfer import source
+from lsm.cli.transfer import cells, json_stream, source
+from tests.lsm.cli.conftest import stored
 
 CSV = 'id,name,note\n007,Zoë,"a, ""b""\nc"\n8,José,\n'
 ROWS = {
@@ -19,20 +21,6 @@ JSONL = "".join(json.dumps(row, ensure_ascii=False) + "\n" for row in ROWS.value
 
 def delimited(by):
     return CSV.replace(",", by).replace(f"a{by} ", "a, ")
-
-
-def stored(path="s"):
-    with lsm.open(path, read_only=True) as db:
-        return {key: json.loads(value) for key, value in db.scan()}
-
-
-@pytest.fixture
-def load(run):
-    def load(content, *options, name="file", status=0):
-        Path(name).write_bytes(content.encode() if isinstance(content, str) else content)
-        return run("import", "s", name, "--key", "id", *options, status=status)
-
-    return load
 
 
 SAVED_AS = {
@@ -64,7 +52,8 @@ def test_however_the_text_is_saved(load, text, form):
 @pytest.mark.parametrize("size", range(8, 24))
 def test_chunks_may_end_anywhere(load, monkeypatch, size):
     monkeypatch.setattr(source, "CHUNK", size)
-    load(CSV.replace("\n", "\r\n"))
+    monkeypatch.setattr(source, "HEAD_LINES", 1)
+    load(CSV.replace("\n", "\r\n") + "\x1a")
     assert stored() == ROWS
 
 
@@ -204,3 +193,52 @@ def test_into_a_typed_keyspace(load):
 def test_rows_need_a_key(run):
     for text in (CSV, JSONL):
         assert "--key" in run("import", "s", "-", input=text, status=2).stderr
+
+
+@pytest.mark.parametrize(
+    "word", ["Škoda", "«\xa0été\xa0»", "Borgarfjörður", "Þýðing á", "jäääär", "€€€€", "“café…”"]
+)
+def test_western_text(load, word):
+    assert "Windows-1252" in load(f"id;a\n1;café\n2;{word}\n".encode("cp1252")).stderr
+    assert stored()[b"2"]["a"] == word
+
+
+@pytest.mark.parametrize(
+    ("word", "encoding"),
+    [("Αθήνα", "cp1253"), ("北京", "gbk"), ("서울", "cp949"), ("cafés", "mac_roman")],
+)
+def test_other_text_is_blamed_where_it_is(load, word, encoding):
+    content = b"id;a\n1;caf\xe9\n2;%s\n" % word.encode(encoding)
+    assert "line 3: byte" in load(content, status=2).stderr
+
+
+@pytest.mark.parametrize(
+    ("start", "filler", "line"),
+    [
+        ("id,a\n1,", "x", 2),
+        ('id,a\n1,2\n2,"', "a few words in a line of their own\n", 3),
+        ('{"id":1}\n{"id":2,"a":"', "é", 2),
+        ('[{"id":1},\n{"id":2,"a":[', '{"b":"]}\\" and some more"},', 2),
+    ],
+    ids=["line", "quote", "string", "object"],
+)
+def test_a_row_past_the_limit_is_refused_without_reading_on(run, monkeypatch, start, filler, line):
+    for module in (source, cells, json_stream):
+        monkeypatch.setattr(module, "LONGEST_ROW", 4 << 20)
+    data = io.BytesIO((start + filler * ((16 << 20) // len(filler))).encode())
+    result = run("import", "s", "-", "--key", "id", input=data, status=2)
+    assert f"line {line}: the row is over the limit" in result.stderr
+    assert data.tell() < 8 << 20
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("id," * (1 << 20), "line 1: a table cannot start"),
+        ("id,a\n" + "1," * (1 << 21), "line 2: the row has over"),
+        ('id,a\n"1",' + "," * (1 << 20), "line 2: the row has over"),
+    ],
+    ids=["header", "plain", "quoted"],
+)
+def test_a_row_of_countless_cells(load, text, cause):
+    assert cause in load(text, status=2).stderr

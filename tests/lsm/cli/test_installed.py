@@ -3,8 +3,10 @@
 import os
 import pty
 import re
+import signal
 import subprocess
 import sys
+import time
 import unicodedata
 from contextlib import suppress
 from importlib.machinery import EXTENSION_SUFFIXES
@@ -119,3 +121,37 @@ def test_long_work_shows_progress_on_a_terminal(terminal, tmp_path):
     (tmp_path / "a.csv").write_text("id\n1\n")
     shown = terminal("import", "store", "a.csv", "--key", "id")
     assert "importing" in shown and shown.endswith("imported 1 row\r\n")
+
+
+def test_closed_streams_fail_only_a_command_that_needs_them(shell):
+    done = shell("sh", "-c", "lsm put s k v >&- <&- 2>&- && lsm backup s copy --copy --json >&-")
+    assert (done.returncode, done.stderr) == (0, "")
+    for command, stream in (("get copy k >&-", "output"), ("put s k - <&-", "input")):
+        done = shell("sh", "-c", f"lsm {command}")
+        assert (done.returncode, done.stderr) == (2, f"lsm: standard {stream} is closed\n")
+
+
+def test_a_name_for_a_descriptor_does_not_replace_the_file_behind_it(shell, db, tmp_path):
+    db[b"k"] = b"v"
+    (tmp_path / "link").symlink_to("/dev/stdout")
+    script = "echo a; lsm export store link; lsm export store /dev/fd/7 7>&1; echo z"
+    shell("sh", "-ec", f"({script}) > all", check=True)
+    assert (tmp_path / "all").read_text() == "a\n" + '{"key":"k","value":"v"}\n' * 2 + "z\n"
+
+
+@pytest.mark.parametrize("command", ["export store out/all.jsonl", "import out/new - --key id"])
+def test_sigterm_leaves_nothing_unfinished(tmp_path, environment, db, command):
+    db.ingest((b"%07d" % number, b"") for number in range(300_000))
+    (out := tmp_path / "out").mkdir()
+    with subprocess.Popen(
+        ["lsm", *command.split()], cwd=tmp_path, env=environment, stdin=subprocess.PIPE
+    ) as child:
+        if "import" in command:  # more than a pipe holds, so that the load has begun
+            child.stdin.write(b"id,a\n" + b"1,%s\n" % (b"x" * 999) * 2500)
+            child.stdin.flush()
+        while not any(out.iterdir()):
+            assert child.poll() is None
+            time.sleep(0.005)
+        child.terminate()
+        assert child.wait(30) == -signal.SIGTERM
+    assert not any(out.iterdir())

@@ -29,7 +29,7 @@ def test_the_examples_print_what_the_manual_shows(tmp_path, environment):
         )
         pattern = ".+".join(map(re.escape, shown.strip().split("...")))
         assert re.fullmatch(pattern, done.stdout.strip(), re.DOTALL), (command, done.stdout)
-        assert done.returncode == (2 if shown.startswith("lsm: ") else 0), command
+        assert done.returncode == (2 if command.endswith("# fails") else 0), command
 
 
 def test_every_command_has_an_example():
@@ -39,3 +39,8 @@ def test_every_command_has_an_example():
         names |= {f"{name} {each}" for each in command.commands} if is_group else {name}
     shown = {name for name in names if any(f"lsm {name} " in command for command, _ in EXAMPLES)}
     assert names - shown == {"demo"}  # which test_installed.py runs
+
+
+def test_every_repair_is_strict():
+    repairs = [command for command, _ in EXAMPLES if "lsm repair" in command]
+    assert repairs and all("--strict" in command for command in repairs)
