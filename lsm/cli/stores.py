@@ -11,7 +11,8 @@ from typing import Any
 import click
 
 import lsm
-from lsm.cli.failures import Failure
+from lsm.cli.failures import Failure, PastGone
+from lsm.cli.notation import with_all_digits
 from lsm.cli.options import duration
 from lsm.disk.directory import CannotShareError
 
@@ -53,12 +54,13 @@ def creating(
             yield db, db if keyspace is None else db.keyspace(keyspace, keys=keys, values=values)
         except BaseException:
             with suppress(OSError, lsm.Error):  # the failure that brought us here matters more
-                if db.seq == 0 and was_vacant:
-                    db.close()
-                    _remove_store(root, missing)
-                elif db.seq == seq:
-                    for name in set(db.keyspaces()).difference(names):
-                        db.drop_keyspace(name)
+                db.close()
+                with lsm.open(path, create=False) as alone:  # or it may be another writer's
+                    if alone.seq == 0 and was_vacant:
+                        _remove_store(root, missing)
+                    elif alone.seq == seq:
+                        for name in set(alone.keyspaces()).difference(names):
+                            alone.drop_keyspace(name)
             raise
 
 
@@ -75,7 +77,7 @@ def keyspace_of(state: lsm.DB | lsm.Snapshot, name: str | None) -> Any:
         return state
     if name not in (names := state.keyspaces()):
         raise Failure(f"there is no keyspace {name!r}; the store has {listed(names)}")
-    return state.keyspace(name)
+    return with_all_digits(state.keyspace(name))
 
 
 def listed(names: list[str], most: int = 12) -> str:
@@ -95,7 +97,7 @@ def state_at(db: lsm.DB, when: str | None) -> lsm.Snapshot:
     try:
         return db.snapshot(at=point_in_past(db, when))
     except lsm.SnapshotTooOldError as error:
-        raise Failure(f"{error}; lsm configure --keep-history keeps more of the past") from None
+        raise PastGone(f"{error}; lsm configure --keep-history keeps more of the past") from None
 
 
 def point_in_past(db: lsm.DB, when: str) -> int | datetime:

@@ -192,8 +192,8 @@ class Replayer(Link):
         old: View = tip.view
         # Nothing that we have read is of use if it is all in tables. Nor is it if a writer has
         # taken back an ingest that failed after its manifest had appeared.
-        afresh = self.tail.number < manifest.first_log
-        afresh |= manifest.flushed_seq < old.manifest.flushed_seq
+        taken_back = manifest.flushed_seq < old.manifest.flushed_seq
+        afresh = taken_back or self.tail.number < manifest.first_log
         tombstones = [Tombstone(*each) for each in manifest.range_deletes]
         memtables = []
         if not afresh:
@@ -201,6 +201,8 @@ class Replayer(Link):
             memtables = [each for each in old.memtables if each.next_log > manifest.first_log]
         view: View = View(tuple(memtables), runs, RangeDeletes(tombstones), manifest, tip.clock)
         view.lease = lease
+        if not taken_back:
+            view.inherit(old)
         start, gap = Tail(manifest.first_log - 1), Commit()
         self.catalog.adopt(manifest.keyspaces, manifest.flushed_seq, tip.seq)
         tip.view = view
