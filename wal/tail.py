@@ -5,7 +5,7 @@ Nothing here runs Python code or lets go of the GIL, so a caller can apply each 
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import cython
 from cython import NULL, address, bint, cast, p_uchar, pointer, size_t, sizeof
@@ -21,8 +21,6 @@ from cython.cimports.wal.tail import OPEN_END
 from wal.frame import header
 
 if TYPE_CHECKING:
-    from _typeshed import HasFileno
-
     from wal.frame import frame_checksum
     from wal.segment import Segment
 else:
@@ -42,7 +40,7 @@ class Tail:
     def __init__(
         self,
         number: int,
-        file: HasFileno | None = None,
+        file: Any = None,
         salt: uint32_t = 0,
         segment: Segment | None = None,
     ) -> None:

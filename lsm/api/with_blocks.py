@@ -65,7 +65,7 @@ class SnapshotBlock(Handle):
         _access_of(self).close()
 
 
-def snapshot_of(owner: Handle, store: Any, pin: Pin, name: object) -> SnapshotBlock:
+def snapshot_of(owner: Handle, store: Any, pin: Pin, name: Any) -> SnapshotBlock:
     access: PastAccess = PastAccess.__new__(PastAccess)
     access.tip, access.pin = store.tip, pin
     kind: Any = type(owner)._snapshot_type  # type: ignore[attr-defined]

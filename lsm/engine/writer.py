@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-from compaction.picker import pick_fresh
+from compaction.picker import Job, pick_fresh, pick_undersized
 from compaction.tables import data_bytes
 from lsm.base.locks import when_unlocked
 from lsm.base.logs import report_error, warn
@@ -261,16 +261,18 @@ class Writer:
 
     def _merge_briefly(self) -> None:
         """A store that is only ever open for a moment has no other time for this."""
-        tree = self.store.tree
-        job = (
-            pick_fresh(tree, self.store.options.shape) if len(tree.fresh) >= SLOW_AT_RUNS else None
-        )
+        store, shape = self.store, self.store.options.shape
+        self.compactor.merges_stopped = False
+        try:
+            if len(store.tree.fresh) >= SLOW_AT_RUNS:
+                self._merge_if_quick(pick_fresh(store.tree, shape))
+            self._merge_if_quick(pick_undersized(store.tree, shape, SLOW_AT_RUNS))
+        finally:
+            self.compactor.merges_stopped = store.tip.refusal is not None
+
+    def _merge_if_quick(self, job: Job | None) -> None:
         if job is not None and data_bytes(job.tables) <= QUICK_MERGE:
-            self.compactor.merges_stopped = False
-            try:
-                self.compactor.run(job)
-            finally:
-                self.compactor.merges_stopped = self.store.tip.refusal is not None
+            self.compactor.run(job)
 
     def _has_unsaved_history(self) -> bool:
         manifest, retention = self.store.manifest, self.store.retention

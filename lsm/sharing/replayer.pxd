@@ -20,10 +20,10 @@ cdef extern from *:
 cdef class Replayer(Link):
     cdef readonly Tail tail
     cdef readonly Board board  # borrowed: a writer's is never replaced, and a reader has no turns
-    cdef readonly object manifest_number
+    cdef readonly uint64_t manifest_number
     cdef public object await_others
     cdef object follower, catalog, retention, named_as_of
-    cdef list epochs
+    cdef list epochs  # borrowed: never replaced
     cdef uint64_t silence
     cdef size_t capacity, misses
     cdef bint is_blocked, in_turn, is_hurried

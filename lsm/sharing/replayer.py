@@ -154,7 +154,8 @@ class Replayer(Link):
         """Take the manifest that was `found`, if any, and replay to the position `goal`, or to
         the manifest's last synced commit if that is later. False if the log stops short of either.
         """
-        replaced = tip.view, self.tail, self.retention.named  # freed after the step
+        view, tail = tip.view, self.tail
+        replaced = view, tail, self.retention.named  # freed after the step
         with Uninterrupted():
             if tip.is_shut:
                 return True
@@ -190,10 +191,11 @@ class Replayer(Link):
 
     def adopt(self, tip: Tip, manifest: Manifest, runs: tuple[Run, ...], lease: object) -> None:
         old: View = tip.view
+        tail = self.tail
         # Nothing that we have read is of use if it is all in tables. Nor is it if a writer has
         # taken back an ingest that failed after its manifest had appeared.
         taken_back = manifest.flushed_seq < old.manifest.flushed_seq
-        afresh = taken_back or self.tail.number < manifest.first_log
+        afresh = taken_back or tail.number < manifest.first_log
         tombstones = [Tombstone(*each) for each in manifest.range_deletes]
         memtables = []
         if not afresh:
@@ -220,8 +222,8 @@ class Replayer(Link):
 
     def adopt_names(self, tip: Tip, manifest: Manifest) -> None:
         """What a manifest may say of commits that are still in the log."""
-        retention, settings = self.retention, manifest.settings
-        if manifest.snapshots != self.named_as_of.snapshots:
+        retention, settings, earlier = self.retention, manifest.settings, self.named_as_of
+        if manifest.snapshots != earlier.snapshots:
             rename_pins(retention, saved_pins(tip.pins, manifest.snapshots))
         retention.settings = settings
         tip.pins.configure(settings.gc == "interval", settings.keep_history > 0)
@@ -247,12 +249,13 @@ class Replayer(Link):
             return False
         if not self.lock():
             return False
+        tail = self.tail
         try:
-            if header.appending and load(self.head) >> 32 == self.tail.base >> 32:
+            if header.appending and load(self.head) >> 32 == tail.base >> 32:
                 # The last holder died. A frame that it finished counts: a reader may have seen it.
-                raise_to(self.head, self.tail.end())
+                raise_to(self.head, tail.end())
                 header.appending = False
-            if purpose == CHECKED_WRITE and load(self.head) > self.tail.position():
+            if purpose == CHECKED_WRITE and load(self.head) > tail.position():
                 return self.miss()
             self.in_turn = self.keep_up(tip)
         finally:

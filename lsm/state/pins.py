@@ -134,7 +134,7 @@ class Pins:
         self.watermark_time = watermark_time
         self.history_limit: uint64_t = NEVER  # as far as history lets the watermark go
         self.agreed: uint64_t = NEVER  # and other handles
-        self.board: Board | None = None
+        self.board: Board = cast(Board, None)  # unless the handle has a seat
         self.is_shared = False  # other handles collect by what is posted
         self.keeps_all = False  # our memtables must serve snapshots that we know nothing of
         self.last: p_void = NULL
@@ -167,24 +167,26 @@ class Pins:
 
     def post(self, pin: Pin, twin: Pin | None) -> cython.void:
         """Twins share a post: a look at the board could miss both the old one and a new one."""
-        if self.board is None:
+        board = self.board
+        if board is None:
             return
         if twin is not None and twin.post != UNPOSTED:
             pin.post = twin.post
-            self.board.users[pin.post] += 1
+            board.users[pin.post] += 1
             return
         post = cython.declare(Post)
         post.seq_after, post.time, post.created = pin.seq + 1, pin.time, pin.created
         post.line, post.is_feed, post.is_named = pin.line, pin.is_feed, pin.is_view
-        pin.post = self.board.post(address(post), pin.file)
+        pin.post = board.post(address(post), pin.file)
         if self.is_shared:
             fence()
 
     def renew_overflow(self) -> None:
         """The post for the pins that found no room may still stand for some that have gone."""
-        if self.board is None or not self.board.users[POSTS - 1] or not self.board.is_ours():
+        board = self.board
+        if board is None or not board.users[POSTS - 1]:
             return
-        if not self.board.has_room(POSTS - 1):
+        if not board.is_ours() or not board.has_room(POSTS - 1):
             return
         seq: uint64_t = NEVER
         time: double = INFINITY
@@ -193,8 +195,8 @@ class Pins:
             if cast(Pin, pin).post == POSTS - 1:
                 seq, time = min(seq, cast(Pin, pin).seq), min(time, cast(Pin, pin).time)
             pin = cast(Pin, pin).previous
-        self.board.seat.posts[POSTS - 1].time = time
-        store(address(self.board.seat.posts[POSTS - 1].seq_after), seq + 1)
+        board.seat.posts[POSTS - 1].time = time
+        store(address(board.seat.posts[POSTS - 1].seq_after), seq + 1)
 
     def withdraw(self, pin: Pin) -> cython.void:
         if pin.post != UNPOSTED and self.board is not None:

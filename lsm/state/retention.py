@@ -48,7 +48,7 @@ class Retention:
 
     def _unchanged_since(self) -> float:
         """With no thread an epoch runs late, but before any commit: so it held when it was due."""
-        return self._tip.next_epoch
+        return float(self._tip.next_epoch)
 
     def note_later_time(self) -> None:
         """Let a collection see the present, without moving an epoch already noted at this time."""

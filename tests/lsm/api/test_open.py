@@ -15,7 +15,8 @@ from lsm.state.pins import Pin, Pins
 from sstable.cache import BlockCache, Slab
 from sstable.index import BlockIndex
 from sstable.table import Table
-from tests.helpers import ROOT, TINY, files, key
+from tests.durability.disk import scratch
+from tests.helpers import ROOT, TINY, files, key, output_of
 
 
 @pytest.mark.parametrize("form", [str, os.fsencode, lambda path: path])
@@ -243,3 +244,29 @@ def test_a_writer_does_not_wait_for_a_flush_s_manifest(open_db, monkeypatch):
     written.set()
     flusher.join()
     assert system.overtaken
+
+
+def test_a_store_that_is_only_open_for_moments_keeps_few_files():
+    with scratch() as path:
+        for n in range(300):
+            with lsm.open(path) as db:
+                db[b"%08d" % n] = b"v"
+            assert len(os.listdir(path)) < 25
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
+@pytest.mark.parametrize("shared", [False, True])
+def test_a_small_store_takes_little_address_space_and_one_thread(tmp_path, shared):
+    source = f"""
+        import threading
+        def mib():
+            return int(open("/proc/self/statm").read().split()[0]) >> 8
+        def opened(name, **options):
+            db = lsm.open(f"{{sys.argv[1]}}/{{name}}", shared={shared}, **options)
+            db[b"k"] = b"v"
+            return db
+        first, before = opened("first"), mib()
+        stores = [opened(n, background=False) for n in range(10)]
+        print(mib() - before < 40, threading.active_count())
+    """
+    assert output_of(source, tmp_path) == "True 2"

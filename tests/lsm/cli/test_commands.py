@@ -1,6 +1,7 @@
 """The commands other than import and export. `db` is a writer that stays open beside them."""
 
 import json
+import os
 import pickle
 import time
 from datetime import UTC, datetime
@@ -278,3 +279,24 @@ def test_changes_since_before_the_store_began(run):
     run("configure", "late", "--keep-history", "1d")
     run("put", "late", "k", "2")
     assert "--since 1 lists" in run("changes", "late", "--since", "1h ago", status=2).stderr
+
+
+@pytest.mark.parametrize("shared", [False, True])
+def test_space_names_the_snapshots_of_a_running_program(run, open_db, shared):
+    db = open_db("s", shared=shared)
+    db[b"k"] = b"old"
+    with db.snapshot():
+        db[b"k"] = b"new"
+        report = json.loads(run("space", "s", "--json").stdout)
+        assert f"process {os.getpid()}" in run("space", "s").stdout
+    [held] = report["snapshots"]
+    assert (report["garbage_bytes"], held["pinned_bytes"], held["pid"]) == (0, 4, os.getpid())
+    assert held["origin"].startswith(f"{__file__}:")
+
+
+def test_commands_write_beside_a_shared_program(run, open_db):
+    db = open_db("s", shared=True)
+    run("put", "s", "k", "v")
+    run("snapshot", "create", "s", "first")
+    run("compact", "s")
+    assert (db[b"k"], db.snapshots()[0].name) == (b"v", "first")
