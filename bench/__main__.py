@@ -24,11 +24,12 @@ SUITES = [
     "threads",
     "processes",
     "features",
+    "real",
     "large",
     "bulk",
     "compaction",
 ]
-RIVALS = {"plyvel", "rocksdict", "lmdb"}  # that the targets are set against
+RIVALS = {"plyvel", "rocksdict", "rocksdict-zstd", "lmdb"}  # that the targets are set against
 STOLEN = {"stolen": Row("processor time that the host withheld", None, "%")}
 
 
@@ -96,7 +97,8 @@ def table(rows, results):
     lines = [["", *results, "best peer / ours", "target"], ["---", *["--:"] * (len(results) + 2)]]
     for name, row in rows.items():
         ours = results.get("snaplsm", {}).get(name)
-        peers = [r[name] for engine, r in results.items() if name in r and engine in RIVALS]
+        rivals = row.rivals or RIVALS
+        peers = [r[name] for engine, r in results.items() if name in r and engine in rivals]
         ratio = min(peers) / ours if ours and peers and row.target else None
         verdict = (
             "" if ratio is None else f"{row.target:.2g}" + " **missed**" * (ratio < row.target)

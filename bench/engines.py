@@ -133,12 +133,16 @@ class Rocksdict(Engine):
         options = rocksdict.Options(raw_mode=True)
         options.set_write_buffer_size(MEMTABLE)
         options.set_block_based_table_factory(table)
+        self.tune(options)
         # Without the column family a reopen loses the filter and the cache.
         db = self.db = rocksdict.Rdict(self.path, options, column_families={"default": options})
         self.put, self.get, self.delete, self.scan = db.__setitem__, db.get, db.delete, db.items
         synced = rocksdict.WriteOptions()
         synced.sync = True
         self.put_synced = partial(db.put, write_opt=synced)
+
+    def tune(self, options):
+        """For a variant to change."""
 
     def compact(self):
         self.db.compact_range(None, None)
@@ -156,6 +160,11 @@ class Rocksdict(Engine):
     def snapshot(self):
         held = [self.db.snapshot()]  # released when dropped. Its scans show later writes
         return (lambda key: held[0][key]), held.clear
+
+
+class RocksdictZstd(Rocksdict):
+    def tune(self, options):
+        options.set_compression_type(self.library.DBCompressionType.zstd())
 
 
 class Lmdb(Engine):
@@ -276,6 +285,7 @@ ENGINES = {
     "snaplsm-interval": SnaplsmInterval,
     "plyvel": Plyvel,
     "rocksdict": Rocksdict,
+    "rocksdict-zstd": RocksdictZstd,
     "lmdb": Lmdb,
     "sqlite": Sqlite,
 }

@@ -16,6 +16,7 @@ class Row(NamedTuple):
     label: str
     target: float | None = 1
     unit: str = "µs"
+    rivals: set[str] | None = None  # if only some of the peers count
 
 
 def digit_keys(numbers):

@@ -40,6 +40,11 @@ class Job:
     def tables(self) -> Tables:
         return tuple(chain.from_iterable(self.inputs))
 
+    def settles(self, tree: Tree) -> bool:
+        """Whether nothing lies beneath the result, so that only new writes will disturb it."""
+        smallest, largest = span(self.tables)
+        return not any(overlapping(run, smallest, largest) for run in tree.below(self.target))
+
 
 def descend(tree: Tree, smallest: bytes, largest: bytes, top: int, target: int = BOTTOM) -> Job:
     """Merge a key range from run `top` down into run `target`.

@@ -1,17 +1,19 @@
 from libc.math cimport INFINITY
 from libc.stdint cimport uint8_t, uint16_t, uint32_t, uint64_t
 
-from sstable.entry cimport EXPIRING, PUT, Entry, Slice, equal, key_of, prefetch_entry, time_of
+from sstable.entry cimport EXPIRING, MAX_KEY, MAX_VALUE, PUT, Entry, Slice
+from sstable.entry cimport equal, key_of, prefetch_entry, time_of
 
 cdef enum:
     BLOCK_SIZE = 4096           # a block is closed at this many encoded bytes,
     MAX_BLOCK_ENTRIES = 512     # or entries,
     MAX_EXPANDED = 32 << 10     # or bytes in memory, so that every entry starts below 64 KiB
     MAX_ENTRY_OVERHEAD = 32
+    MAX_ENCODED = MAX_VALUE + MAX_KEY + 2 * MAX_EXPANDED
 
 # What the index knows of a block.
 cdef struct Handle:
-    uint64_t offset
+    uint64_t offset         # after its header
     uint64_t last_seq
     uint64_t max_seq
     double live_until       # before this time each entry is a key of its own, with a value
@@ -22,7 +24,7 @@ cdef struct Handle:
     uint32_t entries_before  # in the table, modulo 2 ** 32
     uint16_t count
     uint8_t spills          # its last key has more versions in the next block
-    uint8_t was_read        # since the table was opened
+    uint8_t missed_in       # the cache's `era` when it was last read from the file, or zero
 
 # A block in memory: this header, a hash table of its keys, the entries' offsets, the entries.
 cdef struct Block:
@@ -31,12 +33,14 @@ cdef struct Block:
     uint32_t size
     uint16_t count
     uint16_t slot_mask
-    bint referenced
+    uint8_t referenced
+    uint8_t hashed  # the hash table is filled
 
 cdef unsigned char* encode_entry(
     unsigned char* out, Entry* entry, Entry* previous, size_t shared
 ) noexcept nogil
 cdef bint expand_block(Slice encoded, Handle* handle, uint64_t stamp, Block* block) noexcept nogil
+cdef bint measure_block(Slice encoded, Handle* handle) noexcept nogil
 cdef void hash_block(Block* block) noexcept nogil
 cdef size_t search_block(Block* block, Slice key, uint64_t seq) noexcept nogil
 
@@ -46,6 +50,14 @@ cdef inline double live_until(Entry* entry, bint follows) noexcept nogil:
     if follows or (entry.kind != PUT and entry.kind != EXPIRING):
         return -INFINITY
     return INFINITY if entry.kind == PUT else time_of(entry)
+
+cdef inline bint is_possible(uint64_t encoded, uint64_t expanded, uint64_t count) noexcept nogil:
+    """Whether a block can have these sizes, and so many entries."""
+    return (
+        encoded <= MAX_ENCODED
+        and expanded <= encoded + MAX_KEY + 2 * MAX_EXPANDED
+        and 0 < count <= MAX_BLOCK_ENTRIES
+    )
 
 cdef inline size_t slot_count(size_t entries) noexcept nogil:
     cdef size_t slots = 2

@@ -17,13 +17,16 @@ from __future__ import annotations
 
 import cython
 from cython import NULL, address, bint, cast, p_uchar, pointer, size_t, sizeof
+from cython.cimports.libc.math import INFINITY
 from cython.cimports.libc.stdint import int64_t, uint64_t
 from cython.cimports.libc.string import memcpy, memset
 from cython.cimports.sstable.block import (
+    BLOCK_SIZE,
     Block,
     Handle,
     entry_at,
     footprint,
+    is_possible,
     live_until,
     offsets_of,
     slot_count,
@@ -83,6 +86,7 @@ def expand_block(
     """
     block.size = footprint(handle)
     block.count = handle.count
+    block.hashed = False
     block.slot_mask = slot_count(handle.count) - 1
     offsets = offsets_of(block)
     out = cast(p_uchar, offsets + handle.count)
@@ -139,8 +143,32 @@ def expand_block(
     return source.at == source.end and out == end
 
 
+def measure_block(encoded: Slice, handle: pointer[Handle]) -> bint:
+    """Work out the figures that `expand_block` needs, where no index gives them."""
+    source = cython.declare(Input, Input(encoded.data, encoded.data + encoded.size, False))
+    key_size: uint64_t = 0
+    value_size: uint64_t = 0
+    expanded: uint64_t = 0
+    count: uint64_t = 0
+    while source.at < source.end and not source.overrun:
+        flags = get_varint(address(source))
+        shared = get_varint(address(source))
+        if not flags & SAME_KEY_SIZE:
+            key_size = get_varint(address(source))
+        if not flags & SAME_VALUE_SIZE:
+            value_size = get_varint(address(source))
+        get_varint(address(source))
+        get_bytes(address(source), key_size - shared + value_size)
+        expanded += sizeof(Entry) + key_size + value_size
+        count += 1
+    handle.count, handle.expanded_size, handle.live_until = count, expanded, -INFINITY
+    return not source.overrun and is_possible(encoded.size, expanded, count)
+
+
 def hash_block(block: pointer[Block]) -> cython.void:
-    """Fill the hash table, which merges do without."""
+    """Fill the hash table, which only a block that is asked for a second key repays."""
+    prefetch_span(block, min(block.size, 2 * BLOCK_SIZE))
+    block.hashed = True
     slots = slots_of(block)
     memset(slots, 0, 4 * (block.slot_mask + 1))
     i: size_t

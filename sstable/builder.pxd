@@ -11,6 +11,8 @@ cdef class TableBuilder:
     cdef object write
     cdef bint compress, has_appends
     cdef int threads
+    cdef size_t block_size, pause_at
+    cdef bint undecided, to_train
     cdef Chunk chunk  # borrowed: only the thread that fills the table can reach it
     cdef Chunk compressing
     cdef Buffer packed, index, hashes, first_key, last_key
@@ -24,6 +26,8 @@ cdef class TableBuilder:
     cdef int close_block(self, Slice bound, bint spills) except -1 nogil
     cdef int next_chunk_with_gil(self) except -1 nogil
     cdef int next_chunk(self) except -1
+    cdef int decide(self) except -1
+    cdef int write_preamble(self) except -1
     cdef int write_earlier_chunk(self) except -1
-    cdef Buffer drain(self, Chunk chunk)
+    cdef Buffer drain(self, Chunk chunk, bint ends)
     cdef int append_filter(self, Buffer out) except -1

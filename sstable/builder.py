@@ -40,7 +40,11 @@ from cython.cimports.sstable.entry import (
     to_bytes,
 )
 from cython.cimports.sstable.filter import filter_bits, filter_word, filter_words
+from cython.cimports.sstable.header import DICTIONARY, Header, make_header
+from cython.cimports.sstable.varint import MAX_VARINT, put_varint
 
+from sstable import training
+from sstable.compression import pack_dictionary
 from sstable.format import FOOTER, MAGIC, VERSION, Summary
 
 if TYPE_CHECKING:
@@ -56,6 +60,9 @@ class TableBuilder:
     """`write` is given the file's bytes in order, and must not keep them.
 
     With several `threads`, the others compress one chunk while the caller's fills the next.
+
+    Data that has `settled` is worth more effort. Its first blocks decide whether the table gets a
+    dictionary, and with it smaller blocks. The first chunk trains it.
     """
 
     if TYPE_CHECKING:
@@ -70,11 +77,19 @@ class TableBuilder:
         has_appends: bool
 
     def __init__(
-        self, write: Callable[[Any], object], compress: bint, threads: cython.int = 0
+        self,
+        write: Callable[[Any], object],
+        compress: bint,
+        threads: cython.int = 0,
+        settled: bint = False,
     ) -> None:
         self.write = write
         self.compress = compress
         self.threads = threads
+        self.block_size: size_t = BLOCK_SIZE
+        self.undecided = compress and settled
+        self.to_train = False
+        self.pause_at: size_t = training.ENOUGH if self.undecided else CHUNK_SIZE
         self.chunk = Chunk()
         self.compressing: Chunk | None = None  # the one before it
         self.packed = Buffer()
@@ -93,15 +108,17 @@ class TableBuilder:
         follows: bint = self.entries > 0 and shared == key.size
         block = address(self.block)
         if block.count and (
-            block.encoded_size >= BLOCK_SIZE
+            block.encoded_size >= self.block_size
             or block.expanded_size >= MAX_EXPANDED
             or block.count == MAX_BLOCK_ENTRIES
             or entry.value_size >= BLOCK_SIZE  # or its neighbours would be slow to read
         ):
             shorter: bint = shared + 1 < min(key.size, last.size)
             self.close_block(slice_at(key.data, shared + 1) if shorter else last, follows)
-            if self.chunk.blocks.size >= CHUNK_SIZE:
+            if self.chunk.blocks.size >= self.pause_at:
                 self.next_chunk_with_gil()
+        if not block.count:
+            self.chunk.open_block()
         start = self.chunk.blocks.reserve(size_of(entry) + MAX_ENTRY_OVERHEAD)
         end = encode_entry(start, entry, address(self.previous), shared if block.count else 0)
         self.chunk.blocks.size += end - start
@@ -147,28 +164,61 @@ class TableBuilder:
             return self.next_chunk()
 
     def next_chunk(self) -> cython.int:
+        if self.undecided:
+            self.decide()
+            if self.chunk.blocks.size < CHUNK_SIZE:
+                return 0
+        self.write_preamble()
         if self.compress and self.threads > 1:
             full: Chunk = self.chunk
             self.chunk = Chunk()
+            self.chunk.dictionary = full.dictionary
             self.chunk.blocks.reserve(CHUNK_SIZE + 2 * BLOCK_SIZE)
             full.start_compressing(self.threads - 1)
             self.write_earlier_chunk()
             self.compressing = full
         else:
-            self.write(self.drain(self.chunk))
+            self.write(self.drain(self.chunk, False))
             self.chunk.clear()
         return 0
 
+    def decide(self) -> cython.int:
+        size: size_t = training.trained_block_size(self.chunk.blocks, BLOCK_SIZE)
+        if size:
+            self.block_size, self.to_train = size, True
+        self.undecided, self.pause_at = False, CHUNK_SIZE
+        return 0
+
+    def write_preamble(self) -> cython.int:
+        """Start the file and its index, unless that is done."""
+        if self.index.size:
+            return 0
+        preamble: Buffer = Buffer()
+        if self.to_train:
+            self.chunk.dictionary = training.train(self.chunk.blocks, self.block_size)
+        if self.chunk.dictionary is None:
+            self.block_size = BLOCK_SIZE
+        else:
+            frame: bytes = pack_dictionary(self.chunk.dictionary)
+            header = make_header(0, len(frame), DICTIONARY, checksum(slice_of(frame)))
+            preamble.append(address(header), sizeof(Header))
+            preamble.append(slice_of(frame).data, len(frame))
+            self.write(preamble)
+        self.written = preamble.size
+        start = self.index.reserve(MAX_VARINT)
+        self.index.size = put_varint(start, preamble.size) - start
+        return self.index.append(preamble.data, preamble.size) if preamble.size else 0
+
     def write_earlier_chunk(self) -> cython.int:
         if self.compressing is not None:
-            self.write(self.drain(self.compressing))
+            self.write(self.drain(self.compressing, False))
             self.compressing = None
         return 0
 
-    def drain(self, chunk: Chunk) -> Buffer:
+    def drain(self, chunk: Chunk, ends: bint) -> Buffer:
         """Index the chunk's blocks, and return their bytes as the file will hold them."""
         out: Buffer = chunk.pack(self.packed, self.threads) if self.compress else chunk.blocks
-        chunk.index_into(self.index, out)
+        chunk.index_into(self.index, out, self.written, ends)
         self.written += out.size
         return out
 
@@ -187,8 +237,9 @@ class TableBuilder:
         """Write what is left. The table must have an entry."""
         largest = slice_at(self.last_key.data, self.last_key.size)
         self.close_block(largest, False)
+        self.write_preamble()
         self.write_earlier_chunk()
-        out: Buffer = self.drain(self.chunk)
+        out: Buffer = self.drain(self.chunk, True)
         start: size_t = out.size
         self.append_filter(out)
         filter_size = out.size - start

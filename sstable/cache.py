@@ -4,6 +4,9 @@ Blocks are packed into slabs, and each table points straight at its cached block
 one load. When the cache is full the oldest slab is reused. Its blocks that were read since its
 last turn move to its front and stay, which makes the policy CLOCK.
 
+A full cache takes a block only if it is missed twice in a short while. Any other would push out
+a block that is as likely to be read, and cost a trip to memory for each of its bytes.
+
 The GIL is the lock. A block is valid until the next `allocate`; to keep one longer, hold its slab.
 """
 
@@ -14,8 +17,9 @@ from typing import TYPE_CHECKING
 import cython
 from cython import NULL, bint, cast, p_void, pointer, size_t
 from cython.cimports.cpython.ref import Py_REFCNT
+from cython.cimports.libc.stdint import uint8_t
 from cython.cimports.libc.string import memmove
-from cython.cimports.sstable.block import Block
+from cython.cimports.sstable.block import Block, Handle, footprint
 from cython.cimports.sstable.memory import HUGE_PAGE
 
 if TYPE_CHECKING:
@@ -69,6 +73,21 @@ class BlockCache:
         self.filling: Slab | None = None
         self.on_loan: list[Slab] = []  # for one block each that is not cached
         self.slab_size: size_t = min(capacity // 8, HUGE_PAGE)
+        self.era: uint8_t = 1  # goes round from 1 to 255, a step for each quarter of the capacity
+        self.missed: size_t = 0  # bytes, in this era
+
+    def note_miss(self, handle: pointer[Handle], in_passing: bint) -> bint:
+        """Whether to keep the block. One read `in_passing` is kept if it was ever read before."""
+        before: uint8_t = handle.missed_in
+        now: uint8_t = self.era
+        handle.missed_in = now
+        self.missed += footprint(handle)
+        if self.missed > self.capacity // 4:
+            self.era, self.missed = now % 255 + 1, 0
+        if in_passing:
+            return before != 0
+        has_room: bint = self.size + self.slab_size <= self.capacity
+        return has_room or (before != 0 and (now + 255 - before) % 255 <= 1)
 
     def allocate(self, size: size_t, to_keep: bint) -> pointer[Block]:
         """Room for a block. Nothing finds it until `admit`."""
@@ -126,13 +145,12 @@ class BlockCache:
         self.size += size
         return slab
 
-    def admit(self, block: pointer[Block], home: pointer[pointer[Block]]) -> bint:
-        """False if the block's room was only lent, or a finalizer has just cached its twin."""
+    def admit(self, block: pointer[Block], home: pointer[pointer[Block]]) -> cython.void:
+        """Does nothing if the block's room was only lent, or a finalizer has just cached its twin."""
         if cast(Slab, block.slab).cached and home[0] == NULL:
             cast(Slab, block.slab).live += 1
             block.home = home
             home[0] = block
-        return block.home != NULL
 
     def forget(self, block: pointer[Block]) -> cython.void:
         """The block's table is gone. A slab goes with its last block."""

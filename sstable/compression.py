@@ -17,18 +17,22 @@ from typing import Any
 
 import zstandard
 
-# The fastest level that still finds short repeats.
-LEVEL = -1
-CONTEXT_SIZE = 2 << 20  # the most that zstd takes for itself at that level
+Dictionary = zstandard.ZstdCompressionDict
+
+QUICK_LEVEL = -1  # the fastest that still finds short repeats
+TRAINED_LEVEL = 3  # with a dictionary. Level 5 saves 3% more of text, at half the speed
+CONTEXT_SIZE = 6 << 20  # the most that zstd takes for itself at those levels
+LARGEST_DICTIONARY = 1 << 20  # that a reader accepts
 PATIENCE = 1.0  # seconds: the other thread may be stuck in a finalizer that waits for this one
 
 _BULK = {"buffer_types", "multi_compress_to_buffer", "multi_decompress_to_buffer"}
 HAS_BULK = _BULK.issubset(zstandard.backend_features)
 
 
-def compress_many(data: Any, spans: bytes, threads: int) -> Any:
+def compress_many(data: Any, spans: bytes, threads: int, dictionary: Dictionary | None) -> Any:
     """One frame for each span of `data`. A span is an offset and a size, 64 bits each."""
-    compressor = zstandard.ZstdCompressor(level=LEVEL)
+    level = QUICK_LEVEL if dictionary is None else TRAINED_LEVEL
+    compressor = zstandard.ZstdCompressor(level, dictionary, write_dict_id=False)
     if HAS_BULK:
         blocks = zstandard.BufferWithSegments(data, spans)
         # This call frees its buffer twice if zstd runs out of memory, so run out here first.
@@ -46,8 +50,10 @@ class Compression:
     The thread only reads `data`, which must never change again, and so can be left to itself.
     """
 
-    def __init__(self, data: Any, spans: bytes, threads: int) -> None:
-        self._work = partial(compress_many, data, spans, threads)
+    def __init__(
+        self, data: Any, spans: bytes, threads: int, dictionary: Dictionary | None
+    ) -> None:
+        self._work = partial(compress_many, data, spans, threads, dictionary)
         self._outcome: SimpleQueue[Any] = SimpleQueue()
         try:
             _thread.start_new_thread(self._run, ())  # `Thread.start` would wait with no limit
@@ -67,27 +73,45 @@ class Compression:
             self._outcome.put(None)
 
 
-def decompress_many(data: bytes, spans: bytes, sizes: bytes) -> Any:
+def decompress_many(data: bytes, spans: bytes, sizes: bytes, dictionary: Dictionary | None) -> Any:
     """The content of each frame, or None if one is not a frame of its given size."""
     if HAS_BULK:
         frames = zstandard.BufferWithSegments(data, spans)
         try:
-            return zstandard.ZstdDecompressor().multi_decompress_to_buffer(frames, sizes)
+            return zstandard.ZstdDecompressor(dictionary).multi_decompress_to_buffer(frames, sizes)
         except (zstandard.ZstdError, ValueError):
             return None
-    blocks = list(map(decompress, _cut(data, spans), memoryview(sizes).cast("Q")))
+    each = partial(decompress, dictionary=dictionary)
+    blocks = list(map(each, _cut(data, spans), memoryview(sizes).cast("Q")))
     return None if None in blocks else blocks
 
 
-def decompress(frame: Any, size: int) -> bytes | None:
+def decompress(frame: Any, size: int, dictionary: Dictionary | None) -> bytes | None:
     """The content of a frame, or None if it is not a frame of `size` bytes."""
-    try:
+    content = decompress_up_to(frame, size, dictionary)
+    return content if content is not None and len(content) == size else None
+
+
+def decompress_up_to(frame: Any, limit: int, dictionary: Dictionary | None) -> bytes | None:
+    with suppress(zstandard.ZstdError):
         # Checked first because the library allocates whatever the frame claims.
-        if zstandard.frame_content_size(frame) == size:
-            return zstandard.ZstdDecompressor().decompress(frame)
-        return None
-    except zstandard.ZstdError:
-        return None
+        if 0 < zstandard.frame_content_size(frame) <= limit:
+            return zstandard.ZstdDecompressor(dictionary).decompress(frame)
+    return None
+
+
+def pack_dictionary(dictionary: Dictionary) -> bytes:
+    return zstandard.compress(dictionary.as_bytes(), TRAINED_LEVEL)
+
+
+def unpack_dictionary(frame: bytes) -> Dictionary | None:
+    """None if it is malformed."""
+    if content := decompress_up_to(frame, LARGEST_DICTIONARY, None):
+        dictionary = Dictionary(content)
+        with suppress(zstandard.ZstdError):
+            zstandard.ZstdDecompressor(dictionary)  # digests it, before threads can share it
+            return dictionary
+    return None
 
 
 def _cut(data: Any, spans: bytes) -> Iterator[memoryview]:

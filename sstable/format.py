@@ -1,12 +1,15 @@
 """The layout of a table file, and what its owner must remember about it.
 
-    blocks   each raw or one zstd frame; see `block`
-    filter   64-bit words; see `filter.pxd`
-    index    a record for each block; see `index`
-    footer   FOOTER, then its own CRC-32C
+    preamble  a header and the zstd dictionary, if the table has one; see `training`
+    blocks    each a header, then raw or one zstd frame; see `header.pxd` and `block`
+    filter    64-bit words; see `filter.pxd`
+    index     a copy of the preamble, and a record for each block; see `index`
+    footer    FOOTER, then its own CRC-32C
 
 The footer holds the checksums of the filter and the index, and the index those of the blocks. So
-the footer's checksum, which the owner keeps, vouches for every byte of the file.
+the footer's checksum, which the owner keeps, vouches for every byte of the file. The headers
+repeat what the index says, for a repair that has to do without it. Format 1 has neither headers
+nor a preamble.
 """
 
 from __future__ import annotations

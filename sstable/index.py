@@ -1,5 +1,8 @@
 """A table's index of blocks.
 
+Except in format 1, it starts with the size of the table's preamble, as a varint, and a copy of
+that: no block can be read without the dictionary, so one bad sector must not take it.
+
 A record is the block's CRC-32C (4 bytes); as varints its stored, encoded and expanded sizes,
 twice its entry count plus its `spills` flag, its last and its highest sequence number, and the
 size of its bound; then the bound; then its traits. The bound is a short key at or after the block's
@@ -17,24 +20,11 @@ import cython
 from cython import address, bint, cast, double, pointer, size_t, sizeof
 from cython.cimports.libc.math import INFINITY, isfinite
 from cython.cimports.libc.stdint import uint64_t
-from cython.cimports.libc.string import memcpy
-from cython.cimports.sstable.block import (
-    MAX_BLOCK_ENTRIES,
-    MAX_EXPANDED,
-    Block,
-    Handle,
-    entry_at,
-)
-from cython.cimports.sstable.entry import (
-    MAX_KEY,
-    MAX_VALUE,
-    Slice,
-    compare,
-    equal,
-    key_of,
-    load_time,
-)
-from cython.cimports.sstable.index import COUNTABLE, EXPIRES, spills
+from cython.cimports.libc.string import memcmp, memcpy
+from cython.cimports.sstable.block import Block, Handle, entry_at, is_possible
+from cython.cimports.sstable.entry import Slice, compare, equal, key_of, load_time
+from cython.cimports.sstable.header import Header
+from cython.cimports.sstable.index import COUNTABLE, EXPIRES, header_of, spills
 from cython.cimports.sstable.varint import MAX_VARINT, Input, get_bytes, get_varint, put_varint
 
 if TYPE_CHECKING:
@@ -93,7 +83,9 @@ class BlockIndex:
         self.handles = cast(pointer[Handle], self.handle_memory.extend(count * sizeof(Handle)))
         bounds = cast(pointer[Slice], self.bound_memory.extend(count * sizeof(Slice)))
         source = cython.declare(Input, Input(records.data, records.data + records.size, False))
-        offset: uint64_t = 0
+        self.header_size: size_t = sizeof(Header) if version > 1 else 0
+        offset: uint64_t = get_varint(address(source)) if version > 1 else 0
+        self.preamble = Slice(get_bytes(address(source), offset), offset)
         i: size_t
         for i in range(count):
             handle = self.handles + i
@@ -109,16 +101,15 @@ class BlockIndex:
             handle.live_until = get_live_until(address(source)) if version > 1 else -INFINITY
             if (
                 source.overrun
-                or not 0 < stored <= encoded <= MAX_VALUE + MAX_KEY + 2 * MAX_EXPANDED
-                or expanded > encoded + MAX_KEY + 2 * MAX_EXPANDED
-                or not 0 < entries // 2 <= MAX_BLOCK_ENTRIES
+                or not 0 < stored <= encoded
+                or not is_possible(encoded, expanded, entries // 2)
                 or (entries & 1 and (stamp or i == count - 1))
             ):
                 return False
             if i and compare(bounds[i], bounds[i - 1]) < (0 if handle[-1].spills else 1):
                 return False
             memcpy(address(handle.checksum), crc, 4)
-            handle.offset = offset
+            handle.offset = offset + self.header_size
             handle.stored_size = stored
             handle.encoded_size = encoded
             handle.expanded_size = expanded
@@ -128,14 +119,20 @@ class BlockIndex:
             self.live_until = min(self.live_until, handle.live_until)
             handle.spills = entries & 1
             self.has_spills |= handle.spills
-            handle.was_read = False
+            handle.missed_in = 0
             handle.last_seq = stamp or last_seq
             handle.max_seq = stamp or max_seq
-            offset += stored
+            offset = handle.offset + stored
         self.bounds.splice(0, 0, bounds, count)
         self.bound_memory.release()
         self.count = count
         return source.at == source.end and offset == data_size
+
+    def is_headed(self, number: size_t, stored: cython.p_uchar) -> bint:
+        """Whether the block at `stored` follows the header that it should have."""
+        last: bint = number == self.count - 1
+        header = header_of(self.handles + number, self.preamble.size > 0, last)
+        return memcmp(stored - self.header_size, address(header), self.header_size) == 0
 
     def locate(self, key: Slice, seq: uint64_t) -> size_t:
         """The first block that may hold version `seq` of `key`, or anything after it."""

@@ -1,5 +1,7 @@
 cimport cython
+from libc.stdint cimport uint64_t
 
+from sstable.block cimport Handle
 from sstable.file cimport TableFile
 from sstable.index cimport BlockIndex
 from sstable.memory cimport Buffer
@@ -8,11 +10,17 @@ from sstable.stream cimport Stream
 @cython.final
 cdef class Wreck:
     cdef TableFile file
-    cdef BlockIndex index
+    cdef BlockIndex index  # borrowed: set only while the wreck is made
     cdef bytes metadata
-    cdef object stamp
-    cdef readonly object checksum, fault
-    cdef readonly size_t blocks
+    cdef object dictionary
+    cdef uint64_t size, stamp
+    cdef size_t number
+    cdef bint astray
+    cdef readonly object checksum
+    cdef readonly list faults
+    cdef readonly uint64_t offset
+    cdef readonly bint ended
+    cdef list decode(self, bytes encoded, Handle* handle)
 
 @cython.final
 cdef class RowStream(Stream):

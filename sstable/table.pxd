@@ -7,6 +7,7 @@ from sstable.entry cimport Entry, Slice
 from sstable.file cimport TableFile
 from sstable.index cimport BlockIndex
 from sstable.memory cimport Buffer, Region
+from sstable.unpack cimport Unpacker
 
 @cython.final
 cdef class Table:
@@ -18,6 +19,7 @@ cdef class Table:
     cdef uint64_t min_seq, max_seq, stamp
     cdef double live_until
     cdef BlockIndex index  # borrowed: set once, before its first use
+    cdef Unpacker unpacker  # borrowed: likewise
     cdef Region cached_memory
     cdef Block** cached
     cdef unsigned char* filter
@@ -25,6 +27,7 @@ cdef class Table:
     cdef bint hopeful
     cdef object __weakref__
     cdef int load(self) except -1
+    cdef object read_dictionary(self, bytes copy)
     cdef bint admits(self, uint64_t key_hash) noexcept
     cdef object fetch(self, size_t first, size_t count, Buffer encoded)
     cdef int verify(self, size_t number, Slice stored) except -1

@@ -33,8 +33,9 @@ from cython.cimports.sstable.entry import (
     to_bytes,
 )
 from cython.cimports.sstable.filter import filter_bits, filter_word
+from cython.cimports.sstable.header import Header
 
-from sstable.compression import decompress_many
+from sstable.compression import Dictionary, decompress_many, unpack_dictionary
 from sstable.format import FOOTER, FOOTER_SIZE, MAGIC, READABLE_VERSIONS, Summary
 
 if TYPE_CHECKING:
@@ -42,10 +43,9 @@ if TYPE_CHECKING:
     from sstable.file import TableFile
     from sstable.index import BlockIndex
     from sstable.memory import Buffer, Region, checksum, contents
-    from sstable.unpack import unpack
+    from sstable.unpack import Unpacker
 else:
     from cython.cimports.sstable.memory import checksum, contents
-    from cython.cimports.sstable.unpack import unpack
 
 # Caching a block this large pushes out many others, and spares its next reader little.
 LARGE_BLOCK = cython.declare(size_t, 64 << 10)
@@ -105,16 +105,29 @@ class Table:
             index.live_until != self.live_until or index.entries != self.summary.keys
         ):
             raise self.file.damaged(start + filter_size, "the index and the manifest disagree")
+        unpacker: Unpacker = Unpacker(self.read_dictionary(to_bytes(index.preamble)))
         memory: Region = Region(index.count * sizeof(size_t))
         if self.cached == NULL:  # unless another thread was quicker
             self.metadata = metadata
             self.filter = slice_of(metadata).data
             self.filter_size = filter_size // 8
             self.index = index
+            self.unpacker = unpacker
             self.cached_memory = memory
             index.bounds.companion = cast(pointer[cython.p_void], memory.data)
             self.cached = cast(pointer[pointer[Block]], memory.data)
         return 0
+
+    def read_dictionary(self, copy: bytes) -> Dictionary | None:
+        """From the index's `copy` of the preamble, which a checksum has vouched for."""
+        if not copy:
+            return None
+        if self.file.read(0, len(copy)) != copy:
+            raise self.file.damaged(0, "the dictionary differs from its copy")
+        dictionary = unpack_dictionary(copy[sizeof(Header) :])
+        if dictionary is None:
+            raise self.file.damaged(0, "the dictionary is malformed")
+        return dictionary
 
     def admits(self, key_hash: uint64_t) -> bint:
         bits = filter_bits(key_hash)
@@ -126,7 +139,7 @@ class Table:
         Fills `encoded` with a Slice for each, valid for as long as the result is kept.
         """
         handles = self.index.handles + first
-        start: uint64_t = handles[0].offset
+        start: uint64_t = handles[0].offset - self.index.header_size
         size: size_t = handles[count - 1].offset + handles[count - 1].stored_size - start
         data = self.file.read(start, size)
         blocks = cast(pointer[Slice], encoded.reserve(count * sizeof(Slice)))
@@ -137,6 +150,8 @@ class Table:
             offset: uint64_t = handles[i].offset - start
             blocks[i] = slice_at(slice_of(data).data + offset, handles[i].stored_size)
             self.verify(first + i, blocks[i])
+            if not self.index.is_headed(first + i, blocks[i].data):
+                raise self.file.damaged(handles[i].offset, "the block's header is wrong")
             if handles[i].stored_size < handles[i].encoded_size:
                 span = cast(pointer[uint64_t], spans.extend(16))
                 span[0] = offset
@@ -144,7 +159,7 @@ class Table:
                 cast(pointer[uint64_t], sizes.extend(8))[0] = handles[i].encoded_size
         if not spans.size:
             return data
-        plain = decompress_many(data, spans.copy(), sizes.copy())
+        plain = decompress_many(data, spans.copy(), sizes.copy(), self.unpacker.dictionary)
         if plain is None:
             raise self.file.damaged(start, "a block does not decompress")
         frame: size_t = 0
@@ -187,34 +202,26 @@ class Table:
     def read_block(self, number: size_t) -> pointer[Block]:
         handle = self.index.handles + number
         stored = self.file.read(handle.offset, handle.stored_size)
-        block = self.decode(number, slice_of(stored), handle.expanded_size > LARGE_BLOCK)
-        if block.home == NULL:
-            hash_block(block)
-        return block
+        return self.decode(number, slice_of(stored), handle.expanded_size > LARGE_BLOCK)
 
     def decode(self, number: size_t, stored: Slice, in_passing: bint) -> pointer[Block]:
-        """A block from its bytes in the file. It has its hash table only if it is cached.
-
-        One that is read `in_passing` is not cached until it is read again.
-        """
+        """A block from its bytes in the file, as yet without its hash table."""
         handle = self.index.handles + number
         self.cache.misses += 1
         prefetch(self.index.bounds.keys[number].data)  # for `expand` to check against
         self.verify(number, stored)
         encoded = stored
         if stored.size < handle.encoded_size:
-            plain = unpack(stored, handle.encoded_size)
+            plain = self.unpacker.unpack(stored, handle.encoded_size)
             if plain is None:
                 raise self.file.damaged(handle.offset, "a block does not decompress")
             encoded = slice_of(plain)
         if self.cached[number] != NULL:  # another thread has read it meanwhile
             return self.cached[number]
-        block = self.cache.allocate(footprint(handle), handle.was_read or not in_passing)
-        handle.was_read = True
+        block = self.cache.allocate(footprint(handle), self.cache.note_miss(handle, in_passing))
         prefetch_span(block, min(block.size, 2 * BLOCK_SIZE))  # or each store would miss in turn
         self.expand(number, encoded, block)
-        if self.cache.admit(block, self.cached + number):
-            hash_block(block)
+        self.cache.admit(block, self.cached + number)
         return block
 
     def find(self, key: Slice, key_hash: uint64_t, seq: uint64_t) -> pointer[Entry]:
@@ -234,11 +241,14 @@ class Table:
         if not self.hopeful:
             return NULL
         block = self.block(number)
-        entry = probe_block(block, key, key_hash)
-        if entry == NULL or entry.seq <= seq:
-            return entry
+        if block.referenced:  # it was in the cache
+            if not block.hashed:
+                hash_block(block)
+            entry = probe_block(block, key, key_hash)
+            if entry == NULL or entry.seq <= seq:
+                return entry
         position = search_block(block, key, seq)
-        if position < block.count and entry_at(block, position).follows:
+        if position < block.count and equal(key_of(entry_at(block, position)), key):
             return entry_at(block, position)
         return NULL
 

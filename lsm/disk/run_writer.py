@@ -77,6 +77,7 @@ class RunWriter:
         table_size: int,
         compress: bool,
         durable: bool = True,
+        settled: bool = True,
         threads: int = 0,
         on_write: Callable[[int], object] = lambda size: None,
         on_failure: Callable[[list[int]], object] = lambda numbers: None,
@@ -88,6 +89,7 @@ class RunWriter:
         self._table_size = table_size
         self._compress = compress
         self._durable = durable
+        self._settled = settled and durable  # the tables will be read for a long time
         self._threads = threads
         self._on_write = on_write
         self._on_failure = on_failure
@@ -139,7 +141,7 @@ class RunWriter:
         place = self.directory.name(self.numbers[-1], "table")
         self._file = Descriptor(self.directory.create(place))
         self._offset = 0
-        return TableBuilder(self._write, self._compress, self._threads)
+        return TableBuilder(self._write, self._compress, self._threads, self._settled)
 
     def end(self) -> int:
         if self._durable:

@@ -94,27 +94,38 @@ class TableSalvage:
         self, path: str, info: TableInfo | None, on_read: Callable[[int], object]
     ) -> Iterator[list[Row]]:
         """An empty list stands for what is lost."""
-        wreck, size = None, 0
+        wreck, size, done = None, info.size if info else 0, 0
         with self._damage.noted(path):
-            size = info.size if info else self._directory.size(path)
-            wreck = self._open(path, size, info)
+            found = self._directory.size(path)
+            size = size or found
+            wreck = self._open(path, found, info)
         if wreck is None:
-            on_read(size)
             yield []
-            return
-        for number in range(wreck.blocks):
-            rows = []
-            with self._damage.noted(path):
-                rows = wreck.rows(number)
-            on_read(size * (number + 1) // wreck.blocks - size * number // wreck.blocks)
-            yield rows
+        else:
+            while not wreck.ended:
+                rows: list[Row] | None = []
+                with self._damage.noted(path):
+                    rows = wreck.next_rows()
+                reached = min(wreck.offset, size)
+                on_read(reached - done)
+                done = reached
+                if rows is not None:
+                    yield rows
+            for fault in wreck.faults:
+                self._damage.note(fault)
+        on_read(size - done)
 
     def _open(self, path: str, size: int, info: TableInfo | None) -> Wreck:
+        if info and size != info.size:
+            reason = f"the file has {size:,} bytes and should have {info.size:,}"
+            self._damage.note(CorruptionError(reason, path, min(size, info.size)))
         wreck = Wreck(TableFile(path, self._directory), size, info.stamp if info else 0)
+        with self._damage.noted(path):
+            wreck.read_index(info.size if info else size)
         if info and wreck.checksum not in (None, info.checksum):
             raise CorruptionError("this is not the table that was written here", path)
-        if wreck.fault is not None:
-            self._damage.note(wreck.fault)
+        with self._damage.noted(path):
+            wreck.read_preamble()
         return wreck
 
 

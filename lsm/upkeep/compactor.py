@@ -82,7 +82,7 @@ class Compactor:
             [EVERYTHING] if any(each.has_appends for each in newer) else [],
         )
         older = view.manifest.tree.runs
-        with self.writer(compress=memtable.data_bytes < COMPRESSED_FLUSH) as writer:
+        with self.writer(compress=memtable.data_bytes < COMPRESSED_FLUSH, settled=False) as writer:
             streams = [SortedStream(memtable)]
             written = writer.write_run(list(streams), horizon, around, last_seq, self._cuts(older))
             run = self.enqueue(written, older, last_seq)
@@ -115,7 +115,8 @@ class Compactor:
             inputs = [table for table in tree.tables if table.number in numbers]
             return tree.replacing(inputs, inputs if job.action == "move" else made, job.target)
 
-        with self.writer(threads=threads, check=self._check_merging) as writer:
+        settled = job.settles(self._store.tree)
+        with self.writer(settled=settled, threads=threads, check=self._check_merging) as writer:
             if job.action == "merge":
                 made += self._merge(job, writer, on_read)
             self._installer.install(edit)
@@ -170,6 +171,7 @@ class Compactor:
         self,
         *,
         compress: bool = True,
+        settled: bool = True,
         threads: int = 0,
         check: Callable[[], None] | None = None,
     ) -> RunWriter:
@@ -186,6 +188,7 @@ class Compactor:
             self._installer.next_number,
             table_size=store.options.table_size,
             compress=compress and store.options.shape.compress,
+            settled=settled,
             threads=threads,
             on_write=count,
             on_failure=self._reaper.discard,
