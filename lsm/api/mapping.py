@@ -46,6 +46,10 @@ class Reads(ReadMethods, Mapping[K, V], Generic[K, V, KIn]):
 
         def get_many(self, keys: Iterable[KIn]) -> list[V | None]: ...
 
+        def value_size(self, key: KIn) -> int | None: ...
+
+        def get_slice(self, key: KIn, start: int, stop: int | None = None) -> bytes | None: ...
+
         def scan(
             self,
             start: KIn | None = None,

@@ -136,6 +136,25 @@ class ReadMethods(Handle):
             values.append(None if value is None else self._lens.value_out(value))
         return values
 
+    def value_size(self, key: Any) -> Any:
+        """How many bytes are stored for `key`, before any codec decodes them. None if it is absent.
+
+        Cost: that of a `get`.
+        """
+        value = self.fetch(self._access, key)
+        return None if value is None else len(value)
+
+    def get_slice(self, key: Any, start: Any, stop: Any = None) -> Any:
+        """`value[start:stop]` of the bytes stored for `key`, undecoded. None if it is absent.
+
+        As in any slice, a negative bound counts from the end, and one past an end stops there.
+
+        Cost: that of a `get`.
+        """
+        slice(start, stop).indices(0)  # a bound that is no integer is an error for any key
+        value = self.fetch(self._access, key)
+        return None if value is None else value[start:stop]
+
     def scan(
         self, start: Any = None, stop: Any = None, *, prefix: Any = None, reverse: bint = False
     ) -> Any:
