@@ -23,6 +23,7 @@ SUITES = [
     "growth",
     "threads",
     "processes",
+    "aio",
     "features",
     "large",
     "bulk",

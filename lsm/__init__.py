@@ -58,6 +58,8 @@ else:
             if name in names:
                 module = __import__(f"lsm.{home}", fromlist=names)
                 return globals().setdefault(name, getattr(module, name))
+        if name == "aio":
+            return __import__("lsm.aio").aio
         raise AttributeError(f"module 'lsm' has no attribute {name!r}")
 
     def __dir__():

@@ -6,6 +6,7 @@ import os
 import resource
 import weakref
 from collections import deque
+from collections.abc import Callable
 from typing import Any
 
 import cython
@@ -23,6 +24,15 @@ MAX_DESCRIPTORS = 4096
 _open_files: deque[weakref.ref[TableFile]] = deque()  # in the order of opening
 
 
+_before_slow_read = cython.declare(object, type(None))
+
+
+def watch_slow_reads(before: Callable[[], object]) -> None:
+    """Have `before` called ahead of each read that may wait for a device. It may raise."""
+    global _before_slow_read
+    _before_slow_read = before
+
+
 def read_at(fd: cython.int, size: size_t, offset: uint64_t) -> bytes:
     """`os.pread`, except that a small read from the page cache keeps the GIL.
 
@@ -33,6 +43,7 @@ def read_at(fd: cython.int, size: size_t, offset: uint64_t) -> bytes:
         data: bytes = PyBytes_FromStringAndSize(NULL, size)
         if pread_if_cached(fd, PyBytes_AS_STRING(data), size, offset) == len(data):
             return data
+    _before_slow_read()
     return os.pread(fd, size, offset)
 
 

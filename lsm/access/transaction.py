@@ -38,6 +38,7 @@ from cython.cimports.sstable.entry import (
 
 from lsm.access.overlay import Overlay
 from lsm.base.locks import Rank
+from lsm.base.waiting import WouldWait
 from lsm.errors import ClosedError, ConflictError
 
 if TYPE_CHECKING:
@@ -211,9 +212,13 @@ class TransactionAccess(Access):
                     checked = tip.seq
                     self.validate(watch, pending, start)
                     seq = self.try_commit(record, count, pending.has_appends, checked)
+        except WouldWait:
+            self.pin = pin  # to be committed again, on a thread
+            raise
         finally:
             watch, pin = cast(Watch, None), cast(Pin, None)
-            self.release()
+            if self.pin is None:
+                self.release()
         if count and self.sync:
             tip.sync()
         return seq

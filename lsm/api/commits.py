@@ -2,27 +2,15 @@
 
 from __future__ import annotations
 
-import random
-import time
-from collections.abc import Callable
-from contextlib import nullcontext
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any
 
 from lsm.api.mapping import Bytes, Stages, Transacts
 from lsm.api.with_blocks import CommitBlock
-from lsm.base.threads import pause
 from lsm.codecs import Codec
-from lsm.errors import ConflictError
-from lsm.upkeep.admission import Admission
 
 if TYPE_CHECKING:
     from lsm.access.batch import BatchAccess
     from lsm.access.transaction import TransactionAccess
-
-T = TypeVar("T")
-
-FAVOUR_AFTER = 4  # conflicts in a row
-FIRST_BACKOFF = 50e-6
 
 
 class Batch(CommitBlock, Stages[Bytes, Bytes]):
@@ -66,28 +54,3 @@ class Transaction(CommitBlock, Transacts[bytes, bytes, Bytes, Bytes]):
     def rollback(self) -> None:
         """Drop the writes. It does nothing to a finished transaction. Cost: constant."""
         self._access.discard()
-
-
-def retry(
-    begin: Callable[[], Transaction], work: Callable[[Transaction], T], admission: Admission
-) -> T:
-    """Back off at random after a conflict. After several, have other writers wait for us."""
-    conflicts, longest = 0, 0.0
-    while True:
-        patience = (4 * longest + 0.05) * (1 + conflicts - FAVOUR_AFTER)
-        with admission.favouring(patience) if conflicts >= FAVOUR_AFTER else nullcontext():
-            started = time.monotonic()
-            transaction = begin()
-            try:
-                with transaction:
-                    return work(transaction)
-            except ConflictError:
-                if not transaction._access.lost:  # some other transaction's, raised through `work`
-                    raise
-        conflicts += 1
-        longest = max(longest, time.monotonic() - started)
-        if conflicts < FAVOUR_AFTER:
-            pause(_jitter.random() * FIRST_BACKOFF * 2**conflicts)
-
-
-_jitter = random.Random()  # our own, so that a seeded program's numbers stay the same

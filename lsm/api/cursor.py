@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import cython
 from cython import cast
-from cython.cimports.lsm.state.scan import ITEMS
+from cython.cimports.lsm.state.scan import ITEMS, KEYS, Shape
 
 from lsm.errors import ClosedError
 
@@ -20,6 +20,7 @@ def open_cursor(state: Access, lens: Lens, owner: object) -> PairCursor:
     cursor: PairCursor = PairCursor.__new__(PairCursor)
     cursor.state, cursor.lens, cursor.owner = state, lens, owner
     cursor.plain = Lens(lens.partition, None, None)
+    cursor.low, cursor.high, cursor.shape = lens.partition.prefix, lens.partition.end, ITEMS
     return cursor
 
 
@@ -40,6 +41,9 @@ class PairCursor:
         key: bytes | None  # encoded. None before the first move, and past an end
         past_end: int  # 1 after the last key, and -1 before the first
         busy: bool
+        low: bytes  # with `high` and `shape`, narrowed only for a scan that can be resumed
+        high: bytes
+        shape: Shape
 
     def __init__(self) -> None:
         raise TypeError("cursors are made by cursor()")
@@ -70,6 +74,11 @@ class PairCursor:
         """Go to the key before; a new cursor goes to the last. Cost: as for `next`."""
         return self.move(-1, None)
 
+    def _step(self, reverse: bool) -> Any:
+        """The next item of such a scan, or NotImplemented at its end."""
+        pair = self.move(-1 if reverse else 1, None)
+        return NotImplemented if pair is None else pair[0] if self.shape == KEYS else pair
+
     def close(self) -> None:
         """Release the cursor's snapshot. Twice is fine. Cost: constant."""
         self.state = cast(Access, None)
@@ -97,7 +106,7 @@ class PairCursor:
             self.busy = False
         if pair is None or (lens.decode_key is None and lens.decode_value is None):
             return pair
-        return lens.key_out(pair[0]), lens.value_out(pair[1])
+        return lens.key_out(pair[0]), None if self.shape == KEYS else lens.value_out(pair[1])
 
     def next_pair(self, state: Access, heading: cython.int, origin: bytes | None) -> Any:
         """A move that fails leaves the cursor where it was."""
@@ -109,10 +118,12 @@ class PairCursor:
             partition, key = self.plain.partition, self.key
             if origin is None and key is not None:
                 origin = partition.prefix + key + (b"\0" if heading > 0 else b"")
-            start = origin if origin and heading > 0 else partition.prefix
-            stop = origin if origin and heading < 0 else partition.end
-            scan = state.scan(self.plain, start, stop, heading < 0, ITEMS, None)
+            start = origin if origin and heading > 0 else self.low
+            stop = origin if origin and heading < 0 else self.high
+            scan = state.scan(self.plain, start, stop, heading < 0, self.shape, None)
         pair = next(scan, None)
+        if pair is not None and self.shape == KEYS:
+            pair = pair, None
         if pair is None:
             self.key, self.past_end = None, heading
         else:

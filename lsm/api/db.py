@@ -6,12 +6,11 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 from datetime import datetime
-from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, Self, TypeVar
 
 from lsm.access.batch import BatchAccess
 from lsm.access.direct import PresentAccess
-from lsm.api.commits import Batch, Transaction, retry
+from lsm.api.commits import Batch, Transaction
 from lsm.api.keyspace import Collection, Keyspace
 from lsm.api.mapping import Bytes
 from lsm.api.snapshot import Snapshot
@@ -27,6 +26,7 @@ from lsm.base.options import (
     seconds,
     whole,
 )
+from lsm.base.waiting import before_wait
 from lsm.codecs import Codec, KeyCodecName, ValueCodecName
 from lsm.disk.directory import Directory
 from lsm.engine import names
@@ -41,6 +41,7 @@ from lsm.rescue.verify import verify
 from lsm.sharing.follower import Follower
 from lsm.state.catalog import DEFAULT
 from lsm.state.loaded import LoadedStore
+from lsm.upkeep.admission import Admission
 from lsm.upkeep.compactor import Counters
 from lsm.upkeep.space import SnapshotInfo, Space, describe, measure, oldest_first
 from lsm.upkeep.stats import Stats, gather
@@ -124,6 +125,14 @@ class DB(BlockOpener, Collection[bytes, bytes, Bytes, Bytes]):
             self, isolation: Isolation = "serializable", *, sync: bool | None = None
         ) -> Transaction: ...
 
+        def transact(
+            self,
+            fn: Callable[[Transaction], T],
+            isolation: Isolation = "serializable",
+            *,
+            sync: bool | None = None,
+        ) -> T: ...
+
     def __init__(self, path: Path, options: Options, settings: dict[str, Any]) -> None:
         if hasattr(self, "_backend"):
             raise TypeError("a store is opened with lsm.open()")
@@ -151,9 +160,17 @@ class DB(BlockOpener, Collection[bytes, bytes, Bytes, Bytes]):
 
     @property
     def _writer(self) -> Writer:
+        """For a call that changes files."""
+        before_wait()
         self._access.current().check_writable()
         assert isinstance(self._backend, Writer)
         return self._backend
+
+    @property
+    def _admission(self) -> Admission:
+        self._access.current().check_writable()
+        assert isinstance(self._backend, Writer)
+        return self._backend.admission
 
     @property
     def path(self) -> str:
@@ -187,19 +204,6 @@ class DB(BlockOpener, Collection[bytes, bytes, Bytes, Bytes]):
         Cost: constant.
         """
         return Batch(BatchAccess(self._access.current(), sync), DEFAULT, self)
-
-    def transact(
-        self,
-        fn: Callable[[Transaction], T],
-        isolation: Isolation = "serializable",
-        *,
-        sync: bool | None = None,
-    ) -> T:
-        """Run `fn(transaction)` and commit, again and again until it wins. Returns its result.
-
-        Cost: a transaction for each attempt.
-        """
-        return retry(partial(self.transaction, isolation, sync=sync), fn, self._writer.admission)
 
     # Keyspaces.
 

@@ -190,6 +190,13 @@ class ReadMethods(Handle):
         lens = self._lens
         return open_cursor(self._access.detached(lens.partition), lens, self)
 
+    def _resumable_scan(self, start: Any, stop: Any, prefix: Any, keys_only: bint) -> Any:
+        lens = self._lens
+        low, high = self.bounds(start, stop, prefix)
+        cursor = open_cursor(self._access.detached(lens.partition), lens, self)
+        cursor.low, cursor.high, cursor.shape = low, high, KEYS if keys_only else ITEMS
+        return cursor
+
     def expiry(self, key: Any) -> Any:
         """The `clock` time at which `key` expires, or None if it never does. KeyError if absent.
 

@@ -15,3 +15,5 @@ cdef class BlockOpener(Handle):
 
 cdef object _access_of(Handle handle)
 cdef SnapshotBlock snapshot_of(Handle owner, object store, Pin pin, object name)
+cdef CommitBlock begin(Handle owner, object isolation, object sync)
+cdef object run_once(Handle owner, object fn, object isolation, object sync)

@@ -4,7 +4,15 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any, Self
 
+import cython
+from cython import cast, double
+from cython.cimports.lsm.base.waiting import monotonic
+
+from lsm.api.retries import Retries
 from lsm.base.options import seconds
+from lsm.base.threads import pause
+from lsm.base.waiting import before_wait
+from lsm.errors import ConflictError
 
 if TYPE_CHECKING:
     from lsm.access.direct import PastAccess
@@ -17,6 +25,8 @@ else:
     from cython.cimports.lsm.access.direct import PastAccess
     from cython.cimports.lsm.access.transaction import TransactionAccess
     from cython.cimports.lsm.state.tip import Tip
+
+_LOST = cython.declare(object, object())
 
 
 def _access_of(handle: Handle) -> Any:
@@ -99,13 +109,52 @@ class BlockOpener(Handle):
     def _view(self, store: Any, pin: Pin, name: str) -> Any:
         return snapshot_of(self, store, pin, name)
 
+    def transact(self, fn: Any, isolation: Any = "serializable", *, sync: Any = None) -> Any:
+        """Run `fn(transaction)` and commit, again and again until it wins. Returns its result.
+
+        Cost: a transaction for each attempt.
+        """
+        started: double = monotonic()
+        result = run_once(self, fn, isolation, sync)
+        if result is not _LOST:
+            return result
+        before_wait()
+        retries = Retries(self._admission)  # type: ignore[attr-defined]
+        while result is _LOST:
+            pause(retries.after_conflict(monotonic() - started))
+            with retries.next_turn():
+                started = monotonic()
+                result = run_once(self, fn, isolation, sync)
+        return result
+
     def transaction(self, isolation: Any = "serializable", *, sync: Any = None) -> Any:
         """An optimistic transaction. A commit that loses raises ConflictError.
 
         Cost: constant. While it is open, other commits keep a copy of their keys.
         """
-        kind = self._transaction_type  # type: ignore[attr-defined]
-        made: CommitBlock = kind.__new__(kind)
-        made._access = TransactionAccess(self._access.current(), isolation, sync)
-        made._lens, made._owner = self._lens, self
-        return made
+        return begin(self, isolation, sync)
+
+
+def begin(owner: Handle, isolation: object, sync: object) -> CommitBlock:
+    kind: Any = type(owner)._transaction_type  # type: ignore[attr-defined]
+    made: CommitBlock = kind.__new__(kind)
+    access = owner._access
+    made._access = TransactionAccess(access.current(), isolation, sync)
+    made._lens, made._owner = owner._lens, owner
+    return made
+
+
+def run_once(owner: Handle, fn: Any, isolation: object, sync: object) -> object:
+    transaction = begin(owner, isolation, sync)
+    access = cast(TransactionAccess, transaction._access)
+    try:
+        result = fn(transaction)
+        if access.pin is not None:
+            access.commit()
+    except ConflictError:
+        if not access.lost:  # some other transaction's, raised through `fn`
+            raise
+        return _LOST
+    finally:
+        access.discard()
+    return result

@@ -19,6 +19,8 @@ from cython.cimports.lsm.base.process import (
 )
 from cython.cimports.posix.unistd import close, fsync
 
+from lsm.base.waiting import however_long
+
 # Merges take the GIL back with PyGILState_Ensure, which hangs in any other interpreter.
 if PyInterpreterState_Get() != PyInterpreterState_Main():
     raise ImportError(
@@ -140,7 +142,7 @@ class Closer:
 
     def __dealloc__(self) -> None:
         if self.target is not None:
-            self.target.close()
+            however_long(self.target.close)
 
 
 @cython.no_gc

@@ -12,7 +12,8 @@ from functools import cache
 from typing import Any, Self, TypeVar
 
 from lsm.base.process import Descriptor
-from sstable.file import read_at, start_writing
+from lsm.base.waiting import before_wait
+from sstable.file import read_at, start_writing, watch_slow_reads
 from wal.segment import write_at
 
 T = TypeVar("T")
@@ -194,3 +195,4 @@ def _file_system_type(device: int) -> str | None:
 
 
 system = FileSystem()
+watch_slow_reads(before_wait)

@@ -17,6 +17,7 @@ from lsm.base.locks import Lock, Rank
 from lsm.base.options import Options, Settings
 from lsm.base.process import Bracket, Descriptor
 from lsm.base.threads import pause
+from lsm.base.waiting import before_wait
 from lsm.disk.board import Board
 from lsm.disk.directory import Directory, locked_by
 from lsm.disk.fs import clear_of_stdio
@@ -199,6 +200,7 @@ class SharedWriter(Writer):
 
     def renew(self) -> Tip:
         """In a forked child, come in as a new writer, with a seat and threads of our own."""
+        before_wait()
         with self._reopening.hold():
             if self._has_ended:
                 raise closed()

@@ -20,6 +20,7 @@ from typing import NamedTuple
 from lsm.base.options import Options
 from lsm.base.process import Descriptor
 from lsm.base.threads import pause
+from lsm.base.waiting import before_wait
 from lsm.disk.board import Board
 from lsm.disk.directory import Directory, Listing
 from lsm.disk.lock_file import LOCK
@@ -114,6 +115,7 @@ class Follower:
 
     def catch_up(self) -> None:
         """Take in every commit and manifest that was there when this began."""
+        before_wait()
         board = self._watch()
         head, news = (board.head, board.news) if board else (0, 0)
         if board and not board.publishes:

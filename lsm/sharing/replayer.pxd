@@ -5,17 +5,6 @@ from lsm.disk.board cimport Board
 from lsm.state.tip cimport Link, Purpose, Tip
 from wal.tail cimport Tail
 
-cdef extern from *:
-    """
-    #include <time.h>
-    static inline double lsm_monotonic(void) {
-        struct timespec now;
-        clock_gettime(CLOCK_MONOTONIC, &now);
-        return now.tv_sec + 1e-9 * now.tv_nsec;
-    }
-    """
-    double monotonic "lsm_monotonic"() noexcept nogil
-
 @cython.final
 cdef class Replayer(Link):
     cdef readonly Tail tail
@@ -27,6 +16,8 @@ cdef class Replayer(Link):
     cdef uint64_t silence
     cdef size_t capacity, misses
     cdef bint is_blocked, in_turn, is_hurried
+    cdef bint is_far_behind(self) noexcept
+    cdef bint replay_a_stretch(self, Tip tip) except -1
     cdef bint keep_up(self, Tip tip) except -1
     cdef int replay(self, Tip tip, size_t limit, uint64_t through) except -1
     cdef int apply(self, Tip tip, unsigned char* record, size_t size) except -1

@@ -12,20 +12,22 @@ from __future__ import annotations
 
 import weakref
 from collections.abc import Callable
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import cython
 from cython import address, bint, cast, double, p_uchar, pointer, size_t
 from cython.cimports.libc.math import INFINITY, NAN
 from cython.cimports.libc.stdint import uint32_t, uint64_t
+from cython.cimports.lsm.base.waiting import monotonic
 from cython.cimports.lsm.disk.board import COMMIT, load, load32, raise_to, relax, store, swap32
 from cython.cimports.lsm.memtable.arena import arena_needed, has_slots
 from cython.cimports.lsm.memtable.ops import SEQ_SIZE, Op
-from cython.cimports.lsm.sharing.replayer import monotonic
 from cython.cimports.lsm.state.tip import CHECKED_WRITE, NOTE, Purpose
 from cython.cimports.sstable.entry import NEVER
 from cython.cimports.wal.tail import OPEN_END
 
+from lsm.base.waiting import before_wait
 from lsm.memtable.arena import FIRST_CAPACITY
 from lsm.state.pins import rename_pins, saved_pins
 from lsm.state.replay import MalformedRecordError, SkippedCommitError
@@ -51,6 +53,7 @@ else:
     from cython.cimports.lsm.state.replay import check_record, epoch_in
     from cython.cimports.lsm.state.view import View
 
+STRETCH = cython.declare(size_t, 1 << 20)  # bytes of log: a few milliseconds
 SPINS = cython.declare(size_t, 200)  # a commit takes less time than going to sleep
 NAP = cython.declare(cython.long, 1_000_000)  # nanoseconds: the longest wait that keeps the GIL
 # A transaction that others have outrun so many times holds them back for so many seconds.
@@ -93,11 +96,32 @@ class Replayer(Link):
     # Reading.
 
     def catch_up(self, tip: Tip) -> cython.int:
+        while self.is_far_behind():
+            before_wait()
+            with suppress(MalformedRecordError, SkippedCommitError):
+                if self.replay_a_stretch(tip):
+                    continue
+            break
         if not self.keep_up(tip):
             look_at_files = self.follower()
             if look_at_files is not None:
                 look_at_files()
         return 0
+
+    def is_far_behind(self) -> bint:
+        head, tail = load(self.head), self.tail
+        is_reachable = load(self.news) == self.heard_news and head >> 32 == tail.base >> 32
+        return is_reachable and head & OPEN_END != OPEN_END and head > tail.position() + STRETCH
+
+    def replay_a_stretch(self, tip: Tip) -> bint:
+        """And then let other threads run. False if it got nowhere."""
+        tail = self.tail
+        start: size_t = tail.offset
+        if self.is_far_behind():
+            self.replay(tip, start + STRETCH, NEVER)
+        with cython.nogil:
+            relax()
+        return tail.offset > start
 
     def keep_up(self, tip: Tip) -> bint:
         """Replay to the head, if that takes no new file."""

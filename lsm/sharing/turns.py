@@ -14,6 +14,7 @@ from functools import partial
 from lsm.base.locks import Lock, Rank, holds_a_lock, reentrant_call
 from lsm.base.process import Bracket
 from lsm.base.threads import is_green, pause
+from lsm.base.waiting import before_wait
 from lsm.disk.board import COMMIT_LOCK, Board
 from lsm.errors import LockedError
 from lsm.state.loaded import LoadedStore, closed
@@ -77,6 +78,7 @@ class Turns:
             token, until = self.board.favoured
             if token in (0, self.board.token) or self._tip.refusal is not None:
                 return
+            before_wait()
             occupant = self._seats.occupant(token)
             # It may need a lock that the call which we interrupted holds.
             if occupant is None or time.monotonic() >= until or holds_a_lock():
@@ -138,6 +140,7 @@ class Turns:
                 return pid
             if self._tip.refusal is not None and lock not in (COMMIT_LOCK, Rank.SYNC):
                 raise closed()
+            before_wait()
             board.beat()  # for whoever waits on a lock of ours
             if is_green():
                 pause(0.001)

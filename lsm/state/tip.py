@@ -46,7 +46,7 @@ from lsm.errors import ClosedError, SnapshotTooOldError
 
 if TYPE_CHECKING:
     from lsm.base.process import Uninterrupted, generation
-    from lsm.base.threads import current_task
+    from lsm.base.waiting import before_wait, current_writer, note_commit, puts_off_sync
     from lsm.disk.board import Board
     from lsm.disk.manifest import Manifest
     from lsm.memtable.arena import Memtable
@@ -62,7 +62,12 @@ if TYPE_CHECKING:
     from wal.segment import Segment
 else:
     from cython.cimports.lsm.base.process import Uninterrupted, generation
-    from cython.cimports.lsm.base.threads import current_task
+    from cython.cimports.lsm.base.waiting import (
+        before_wait,
+        current_writer,
+        note_commit,
+        puts_off_sync,
+    )
     from cython.cimports.lsm.state.conflicts import Commit, keys_of
     from cython.cimports.lsm.state.partition import Partition
     from cython.cimports.lsm.state.pins import new_pin
@@ -290,6 +295,7 @@ class Tip:
         needs_time: bint = appends or self.pins.any_current or self.next_epoch < INFINITY
         if needs_time and self.clock.now() >= self.next_epoch:
             self.check_writable()
+            before_wait()
             self.run_epoch()
         return 0
 
@@ -339,7 +345,7 @@ class Tip:
                 self.check_writable()
                 self.link.await_turn()
                 self.catch_up()
-            passed_over: bint = self.favoured is not None and self.favoured != current_task()
+            passed_over: bint = self.favoured is not None and self.favoured != current_writer()
             if not passed_over and self.is_ready(size, count):
                 return 0
             self.check_writable()
@@ -347,6 +353,7 @@ class Tip:
             if memtable is not None and not has_slots(memtable, count):
                 memtable.reserve(count)
             else:
+                before_wait()
                 self.make_room(SEQ_SIZE + size, arena_needed(size, count))
 
     def commit_one(self, partition: Partition, write: pointer[Write], sync: bint) -> uint64_t:
@@ -407,6 +414,7 @@ class Tip:
             segment.append(cast(pointer[Frame], record.data), SEQ_SIZE + size, sync)
         finally:
             self.end_turn()
+        note_commit()
         self.apply(memtable, first, end)
         if self.recent.watchers:
             self.recent.add(keys_of(first, end) if keys is None else keys)
@@ -465,6 +473,8 @@ class Tip:
 
     def sync(self) -> Any:
         seq = self.seq
+        if puts_off_sync(self):
+            return
         try:
             self.syncs.join()
         except ClosedError:

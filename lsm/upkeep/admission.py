@@ -13,7 +13,8 @@ from functools import partial
 from compaction.picker import FRESH_RUNS
 from lsm.base.locks import holds_a_lock
 from lsm.base.process import Bracket
-from lsm.base.threads import current_task, pause
+from lsm.base.threads import pause
+from lsm.base.waiting import before_wait, current_writer
 from lsm.errors import ReentrantCallError
 from lsm.memtable.arena import FIRST_CAPACITY, Memtable
 from lsm.state.loaded import LoadedStore
@@ -157,13 +158,14 @@ class Admission:
         """Hold other tasks' commits back, but not for ever: this one may be waiting on them."""
         self.yield_to_favoured()
         self._favoured_until = time.monotonic() + seconds
-        task = current_task()
+        task = current_writer()
         begin = partial(self._tip.favour, task, self._favoured_until)
         return Bracket(begin, partial(self._tip.end_favour, task))
 
     def yield_to_favoured(self) -> None:
         tip = self._tip
-        while (task := tip.favoured) not in (None, current_task()) and tip.refusal is None:
+        while (task := tip.favoured) not in (None, current_writer()) and tip.refusal is None:
+            before_wait()
             # The favoured task may need a lock that the call which we interrupted holds.
             if time.monotonic() >= self._favoured_until or holds_a_lock():
                 tip.end_favour(task)

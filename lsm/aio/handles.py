@@ -1,0 +1,426 @@
+"""The asynchronous twins of the store's handles. Each keeps the plain one as `blocking`."""
+
+from __future__ import annotations
+
+import asyncio
+import time
+from collections.abc import Awaitable, Callable, Coroutine, Iterable, Mapping, Sized
+from contextlib import suppress
+from datetime import datetime
+from functools import partial, wraps
+from typing import Any, Concatenate, Generic, ParamSpec, Self, TypeVar, overload
+
+from lsm.aio.calls import call, on_thread
+from lsm.aio.results import Cursor, Done, Opening, RangeScan, Scan
+from lsm.api import commits, db, keyspace
+from lsm.api.db import Isolation
+from lsm.api.keyspace import Version
+from lsm.api.mapping import Bytes, K, KIn, V, VIn
+from lsm.api.retries import Retries
+from lsm.base.options import Duration, OnProgress
+from lsm.base.waiting import writer_name
+from lsm.codecs import Codec
+from lsm.engine.feed import Change
+from lsm.errors import ConflictError
+
+T = TypeVar("T")
+P = ParamSpec("P")
+Coroutines = Callable[Concatenate[Any, P], Coroutine[Any, Any, T]]
+
+MANY_KEYS = 1000  # in one call: too long a job for the loop, even if nothing waits
+
+
+def _quick(method: Callable[Concatenate[Any, P], T]) -> Coroutines[P, T]:
+    @wraps(method)
+    async def twin(self: Any, /, *arguments: P.args, **options: P.kwargs) -> T:
+        return await call(partial(method, self.blocking, *arguments, **options))
+
+    return twin
+
+
+def _slow(method: Callable[Concatenate[Any, P], T]) -> Coroutines[P, T]:
+    @wraps(method)
+    async def twin(self: Any, /, *arguments: P.args, **options: P.kwargs) -> T:
+        return await on_thread(partial(method, self.blocking, *arguments, **options))
+
+    return twin
+
+
+def _sized(function: Callable[[Any], T], items: Any) -> Awaitable[T]:
+    """An iterator goes to a thread, since a call on the loop may have to be begun again."""
+    is_short = isinstance(items, Sized) and len(items) < MANY_KEYS
+    return call(function, items) if is_short else on_thread(function, items)
+
+
+class _Twin:
+    def __init__(self, blocking: Any) -> None:
+        self.blocking = blocking
+
+    def __repr__(self) -> str:
+        return f"<lsm.aio twin of {self.blocking!r}>"
+
+
+class Reads(_Twin, Generic[K, V, KIn]):
+    @overload
+    async def get(self, key: KIn, default: None = None) -> V | None: ...
+    @overload
+    async def get(self, key: KIn, default: T) -> V | T: ...
+    async def get(self, key: KIn, default: Any = None) -> Any:
+        return await call(self.blocking.get, key, default)
+
+    async def contains(self, key: KIn) -> bool:
+        """What `key in db` says."""
+        return await call(self.blocking.__contains__, key)
+
+    async def get_many(self, keys: Iterable[KIn]) -> list[V | None]:
+        return await _sized(self.blocking.get_many, keys)
+
+    async def get_slice(self, key: KIn, start: int, stop: int | None = None) -> bytes | None:
+        return await call(self.blocking.get_slice, key, start, stop)
+
+    async def value_size(self, key: KIn) -> int | None:
+        return await call(self.blocking.value_size, key)
+
+    async def expiry(self, key: KIn) -> float | None:
+        return await call(self.blocking.expiry, key)
+
+    async def count(
+        self, start: KIn | None = None, stop: KIn | None = None, *, prefix: KIn | None = None
+    ) -> int:
+        return await on_thread(partial(self.blocking.count, start, stop, prefix=prefix))
+
+    def scan(
+        self,
+        start: KIn | None = None,
+        stop: KIn | None = None,
+        *,
+        prefix: KIn | None = None,
+        reverse: bool = False,
+    ) -> Scan[tuple[K, V]]:
+        begin = partial(self.blocking._resumable_scan, start, stop, prefix, False)
+        return RangeScan(begin, reverse)
+
+    def scan_keys(
+        self,
+        start: KIn | None = None,
+        stop: KIn | None = None,
+        *,
+        prefix: KIn | None = None,
+        reverse: bool = False,
+    ) -> Scan[K]:
+        return RangeScan(partial(self.blocking._resumable_scan, start, stop, prefix, True), reverse)
+
+    def __aiter__(self) -> Scan[K]:
+        return self.scan_keys()
+
+    def cursor(self) -> Opening[Cursor[K, V, KIn]]:
+        return _opening(Cursor, self.blocking.cursor)
+
+
+class Stages(_Twin, Generic[KIn, VIn]):
+    """Writes that wait for a later commit. They take effect at the call."""
+
+    def put(self, key: KIn, value: VIn, *, ttl: Duration | None = None) -> Done:
+        self.blocking.put(key, value, ttl=ttl)
+        return Done()
+
+    def delete(self, key: KIn) -> Done:
+        self.blocking.delete(key)
+        return Done()
+
+    def delete_range(self, start: KIn | None, stop: KIn | None) -> Done:
+        self.blocking.delete_range(start, stop)
+        return Done()
+
+    def delete_prefix(self, prefix: KIn) -> Done:
+        self.blocking.delete_prefix(prefix)
+        return Done()
+
+    def append(self, key: KIn, suffix: VIn) -> Done:
+        self.blocking.append(key, suffix)
+        return Done()
+
+
+class Updates(Reads[K, V, KIn], Generic[K, V, KIn, VIn]):
+    """Calls that read and then write, alike in a transaction and on the present."""
+
+    async def pop(self, key: KIn, *default: Any) -> V:
+        return await call(self.blocking.pop, key, *default)
+
+    async def popitem(self) -> tuple[K, V]:
+        return await call(self.blocking.popitem)
+
+    async def setdefault(self, key: KIn, default: VIn) -> V:
+        return await call(self.blocking.setdefault, key, default)
+
+    async def clear(self) -> None:
+        await call(self.blocking.clear)
+
+    async def update(self, other: Mapping[Any, VIn] | Iterable[tuple[KIn, VIn]]) -> None:
+        await _sized(self.blocking.update, other)
+
+
+class Transacts(Updates[K, V, KIn, VIn], Stages[KIn, VIn]):
+    async def touch(self, key: KIn, ttl: Duration | None) -> bool:
+        return await call(self.blocking.touch, key, ttl)
+
+
+class Collection(Updates[K, V, KIn, VIn]):
+    """Writes that are each a commit."""
+
+    async def put(
+        self, key: KIn, value: VIn, *, ttl: Duration | None = None, sync: bool | None = None
+    ) -> int:
+        if ttl is None and sync is None:
+            return await call(self.blocking.put, key, value)
+        return await call(partial(self.blocking.put, key, value, ttl=ttl, sync=sync))
+
+    async def delete(self, key: KIn, *, sync: bool | None = None) -> int:
+        return await call(partial(self.blocking.delete, key, sync=sync))
+
+    async def delete_range(
+        self, start: KIn | None, stop: KIn | None, *, sync: bool | None = None
+    ) -> int:
+        return await call(partial(self.blocking.delete_range, start, stop, sync=sync))
+
+    async def delete_prefix(self, prefix: KIn, *, sync: bool | None = None) -> int:
+        return await call(partial(self.blocking.delete_prefix, prefix, sync=sync))
+
+    async def append(self, key: KIn, suffix: VIn, *, sync: bool | None = None) -> int:
+        return await call(partial(self.blocking.append, key, suffix, sync=sync))
+
+    async def touch(self, key: KIn, ttl: Duration | None, *, sync: bool | None = None) -> bool:
+        return await call(partial(self.blocking.touch, key, ttl, sync=sync))
+
+    async def history(self, key: KIn) -> list[Version[V]]:
+        return await call(self.blocking.history, key)
+
+    async def ingest(
+        self,
+        pairs: Iterable[tuple[KIn, VIn]] | Mapping[Any, VIn],
+        *,
+        progress: Callable[[int, int | None], object] | None = None,
+    ) -> int:
+        return await on_thread(partial(self.blocking.ingest, pairs, progress=progress))
+
+    async def compact(
+        self, start: KIn | None = None, stop: KIn | None = None, *, progress: OnProgress = None
+    ) -> None:
+        await on_thread(partial(self.blocking.compact, start, stop, progress=progress))
+
+
+class _Named(_Twin):
+    @property
+    def name(self) -> str:
+        return str(self.blocking.name)
+
+    @property
+    def codecs(self) -> tuple[str, str]:
+        keys, values = self.blocking.codecs
+        return keys, values
+
+
+class Keyspace(_Named, Collection[Any, Any, Any, Any]):
+    """As `lsm.Keyspace`."""
+
+    blocking: keyspace.Keyspace
+
+
+class FrozenKeyspace(_Named, Reads[Any, Any, Any]):
+    """A keyspace as a snapshot sees it."""
+
+
+class _HasKeyspaces(_Twin, Generic[T]):
+    _keyspace_type: Callable[[Any], T]
+
+    async def keyspace(
+        self, name: str, *, keys: str | None = None, values: str | Codec | None = None
+    ) -> T:
+        found = await call(partial(self.blocking.keyspace, name, keys=keys, values=values))
+        return self._keyspace_type(found)
+
+    async def __aenter__(self) -> Self:
+        await call(self.blocking.__enter__)
+        return self
+
+
+class _CommitBlock(_HasKeyspaces[T]):
+    async def commit(self) -> int:
+        return await call(self.blocking.commit)
+
+    async def __aexit__(self, kind: object, error: object, traceback: object) -> None:
+        leave = partial(self.blocking.__exit__, kind, error, traceback)
+        try:
+            if kind is None:
+                await call(leave)
+        finally:  # also if it is cancelled before the commit has begun
+            self.blocking._access.discard()
+
+
+class Batch(_CommitBlock[Stages[Any, Any]], Stages[Bytes, Bytes]):
+    """As `lsm.Batch`."""
+
+    blocking: commits.Batch
+    _keyspace_type = Stages
+
+
+class Transaction(
+    _CommitBlock[Transacts[Any, Any, Any, Any]], Transacts[bytes, bytes, Bytes, Bytes]
+):
+    """As `lsm.Transaction`."""
+
+    blocking: commits.Transaction
+    _keyspace_type = Transacts
+
+    def rollback(self) -> Done:
+        self.blocking.rollback()
+        return Done()
+
+
+class Snapshot(_HasKeyspaces[FrozenKeyspace], Reads[bytes, bytes, Bytes]):
+    """As `lsm.Snapshot`."""
+
+    _keyspace_type = FrozenKeyspace
+
+    @property
+    def seq(self) -> int:
+        return int(self.blocking.seq)
+
+    @property
+    def name(self) -> str | None:
+        name: str | None = self.blocking.name
+        return name
+
+    async def keyspaces(self) -> list[str]:
+        return await call(self.blocking.keyspaces)
+
+    async def close(self) -> None:
+        self.blocking.close()
+
+    async def __aexit__(self, *exception: object) -> None:
+        self.blocking.close()
+
+
+class DB(_HasKeyspaces[Keyspace], Collection[bytes, bytes, Bytes, Bytes]):
+    """As `lsm.DB`. Any number of tasks, loops and threads may use it."""
+
+    blocking: db.DB
+    _keyspace_type = Keyspace
+
+    keyspaces = _quick(db.DB.keyspaces)
+    drop_keyspace = _slow(db.DB.drop_keyspace)
+    create_snapshot = _slow(db.DB.create_snapshot)
+    drop_snapshot = _slow(db.DB.drop_snapshot)
+    snapshots = _quick(db.DB.snapshots)
+    flush = _slow(db.DB.flush)
+    sync = _slow(db.DB.sync)
+    vacuum = _slow(db.DB.vacuum)
+    space = _slow(db.DB.space)
+    stats = _slow(db.DB.stats)
+    verify = _slow(db.DB.verify)
+    checkpoint = _slow(db.DB.checkpoint)
+    refresh = _slow(db.DB.refresh)
+
+    @property
+    def path(self) -> str:
+        return self.blocking.path
+
+    @property
+    def closed(self) -> bool:
+        return self.blocking.closed
+
+    @property
+    def seq(self) -> int:
+        return self.blocking.seq
+
+    @property
+    def watermark(self) -> int:
+        return self.blocking.watermark
+
+    def batch(self, *, sync: bool | None = None) -> Opening[Batch]:
+        return _opening(Batch, partial(self.blocking.batch, sync=sync))
+
+    def transaction(
+        self, isolation: Isolation = "serializable", *, sync: bool | None = None
+    ) -> Opening[Transaction]:
+        return _opening(Transaction, partial(self.blocking.transaction, isolation, sync=sync))
+
+    async def transact(
+        self,
+        fn: Callable[[Transaction], Awaitable[T]],
+        isolation: Isolation = "serializable",
+        *,
+        sync: bool | None = None,
+    ) -> T:
+        """Await `fn(transaction)` and commit, again and again until it wins."""
+        retries = Retries(await call(getattr, self.blocking, "_admission"))
+        name = writer_name.set(id(retries))
+        try:
+            while True:
+                with await call(retries.next_turn):
+                    started = time.monotonic()
+                    transaction = await self.transaction(isolation, sync=sync)
+                    try:
+                        async with transaction:
+                            return await fn(transaction)
+                    except ConflictError:
+                        if not transaction.blocking._access.lost:
+                            raise
+                await asyncio.sleep(retries.after_conflict(time.monotonic() - started))
+        finally:
+            with suppress(ValueError):  # the collector is closing an abandoned coroutine
+                writer_name.reset(name)
+
+    def snapshot(
+        self, *, at: int | datetime | None = None, max_staleness: Duration | None = None
+    ) -> Opening[Snapshot]:
+        begin = partial(self.blocking.snapshot, at=at, max_staleness=max_staleness)
+        return _opening(Snapshot, begin)
+
+    def open_snapshot(self, name: str) -> Opening[Snapshot]:
+        return _opening(Snapshot, partial(self.blocking.open_snapshot, name))
+
+    def changes(self, since: int) -> Scan[Change]:
+        return Scan(partial(self.blocking.changes, since))
+
+    async def close(self) -> None:
+        """It goes on to its end even if it is cancelled."""
+        await asyncio.shield(on_thread(self.blocking.close))
+
+    async def __aexit__(self, *exception: object) -> None:
+        await self.close()
+
+
+def _opening(twin: Callable[[Any], Any], begin: Callable[[], Any]) -> Opening[Any]:
+    async def opened() -> Any:
+        return twin(await call(begin))
+
+    return Opening(opened)
+
+
+def _twin_of_open(plain: Callable[P, db.DB]) -> Callable[P, Opening[DB]]:
+    def open(*arguments: P.args, **options: P.kwargs) -> Opening[DB]:
+        """As `lsm.open`, with the same options. Await it, or use it in `async with`."""
+
+        async def opened() -> DB:
+            return DB(await on_thread(partial(plain, *arguments, **options)))
+
+        return Opening(opened)
+
+    return open
+
+
+open = _twin_of_open(db.open)
+
+
+@overload
+def wrap(blocking: db.DB) -> DB: ...
+@overload
+def wrap(blocking: keyspace.Keyspace) -> Keyspace: ...
+def wrap(blocking: db.DB | keyspace.Keyspace) -> DB | Keyspace:
+    """The twin of a store or a keyspace that is already open. Both may be used."""
+    if isinstance(blocking, db.DB):
+        return DB(blocking)
+    if isinstance(blocking, keyspace.Keyspace):
+        return Keyspace(blocking)
+    raise TypeError(f"wrap takes a store or a keyspace, not {type(blocking).__name__}")

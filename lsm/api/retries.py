@@ -1,0 +1,35 @@
+"""What `transact` does between its attempts."""
+
+from __future__ import annotations
+
+import random
+from contextlib import AbstractContextManager, nullcontext
+
+from lsm.upkeep.admission import Admission
+
+FAVOUR_AFTER = 4  # conflicts in a row
+FIRST_BACKOFF = 50e-6
+
+_jitter = random.Random()  # our own, so that a seeded program's numbers stay the same
+
+
+class Retries:
+    """Back off at random after a conflict. After several, have other writers wait for us."""
+
+    def __init__(self, admission: Admission) -> None:
+        self._admission = admission
+        self._conflicts = 0
+        self._longest = 0.0
+
+    def after_conflict(self, seconds: float) -> float:
+        """An attempt has lost after so many seconds. Returns how long to pause."""
+        self._conflicts += 1
+        self._longest = max(self._longest, seconds)
+        is_early = self._conflicts < FAVOUR_AFTER
+        return _jitter.random() * FIRST_BACKOFF * 2.0**self._conflicts if is_early else 0
+
+    def next_turn(self) -> AbstractContextManager[None]:
+        if self._conflicts < FAVOUR_AFTER:
+            return nullcontext()
+        patience = (4 * self._longest + 0.05) * (1 + self._conflicts - FAVOUR_AFTER)
+        return self._admission.favouring(patience)

@@ -1,0 +1,34 @@
+cimport cython
+
+cdef extern from *:
+    """
+    #include <time.h>
+    static inline double lsm_seconds(void) {
+        struct timespec now;
+        clock_gettime(CLOCK_MONOTONIC, &now);
+        return now.tv_sec + 1e-9 * now.tv_nsec;
+    }
+    static __thread void* lsm_attempt __attribute__((unused));
+    static __thread double lsm_busy_since __attribute__((unused));
+    """
+    double monotonic "lsm_seconds"() noexcept nogil
+    void* current_attempt "lsm_attempt"
+    double busy_since "lsm_busy_since"
+
+cdef extern from "Python.h":
+    void* PyEval_GetFrame()
+
+@cython.final
+@cython.no_gc
+cdef class Attempt:
+    cdef readonly object result, unsynced
+    cdef readonly bint is_done, is_turn_over
+    cdef void* frame
+    cdef bint has_committed
+
+cdef Attempt applying_attempt()
+cpdef int before_wait() except -1
+cdef void note_commit() noexcept
+cdef bint puts_off_sync(object tip) except -1
+cdef void* set_aside(void* attempt) noexcept
+cpdef object current_writer()
