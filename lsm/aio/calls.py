@@ -85,7 +85,7 @@ async def _synced(tip: Tip) -> None:
     """One thread syncs for all the tasks that committed before it began."""
     key, seq = (asyncio.get_running_loop(), tip), tip.seq
     while tip.synced_seq < seq:
-        if (sync := _syncs.get(key)) is None:
+        if (sync := _syncs.get(key)) is None or sync.done():
             sync = _syncs[key] = on_thread(tip.sync)
-            sync.add_done_callback(lambda _: _syncs.pop(key, None))
+            sync.add_done_callback(lambda done: _syncs.get(key) is done and _syncs.pop(key))
         await asyncio.shield(sync)

@@ -141,8 +141,9 @@ class Closer:
         self.target = target
 
     def __dealloc__(self) -> None:
-        if self.target is not None:
-            however_long(self.target.close)
+        target = self.target
+        if target is not None:
+            however_long(target.close)
 
 
 @cython.no_gc

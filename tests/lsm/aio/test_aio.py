@@ -140,6 +140,22 @@ async def test_synced_commits_share_syncs_and_return_only_once_synced(path, disk
 
 
 @in_a_loop
+async def test_commits_that_arrive_just_as_a_sync_ends(db):
+    twin = lsm.aio.wrap(db)
+
+    async def write(number):
+        for _ in range(30):
+            while number and db._backend.store.tip.synced_seq < db.seq:
+                await asyncio.sleep(0)
+            for _ in range(number):
+                await asyncio.sleep(0)
+            seq = await twin.put(b"k", b"", sync=True)
+            assert db._backend.store.tip.synced_seq >= seq
+
+    await asyncio.gather(*map(write, range(5)))
+
+
+@in_a_loop
 async def test_transact_loses_no_increment_and_does_not_starve(open_db):
     db = lsm.aio.wrap(open_db(memtable_size=4096))
 
