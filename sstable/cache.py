@@ -146,7 +146,7 @@ class BlockCache:
         return slab
 
     def admit(self, block: pointer[Block], home: pointer[pointer[Block]]) -> cython.void:
-        """Does nothing if the block's room was only lent, or a finalizer has just cached its twin."""
+        """Does nothing if its room was only lent, or a finalizer has just cached its twin."""
         if cast(Slab, block.slab).cached and home[0] == NULL:
             cast(Slab, block.slab).live += 1
             block.home = home

@@ -17,7 +17,7 @@ ENOUGH = 512 << 10  # a smaller table saves less than its dictionary costs
 TRIAL_SIZE = 64 << 10
 WORTHWHILE = 0.85  # of the size without a dictionary
 # A read costs in proportion to a block's compressed size, and each block adds about 50 bytes.
-STORED_BLOCK = 512
+STORED_BLOCK = 700
 SMALLEST_BLOCK = 1 << 10
 TRAINING_SIZE = 1 << 20
 DICTIONARY_SIZE = 64 << 10

@@ -39,6 +39,13 @@ def test_level_0_waits_for_four_runs():
     assert (job.action, job.tables, job.target) == ("merge", tuple(fresh), -1)
 
 
+def test_data_settles_where_nothing_lies_beneath_it():
+    levels = tree(l5=[table("ac"), table("xz")], l6=[table("bd")])
+    assert not descend(levels, b"a", b"c", -2, -2).settles(levels)
+    assert descend(levels, b"a", b"c", -2).settles(levels)
+    assert descend(levels, b"x", b"z", -2, -2).settles(levels)
+
+
 def test_tables_that_share_no_key_are_moved():
     job = pick_due(tree(table("gh"), table("ef"), table("cd"), table("ab")), SHAPE)
     assert job.action == "move"

@@ -8,23 +8,47 @@ from tests.durability.disk import read_image, scratch, write_image
 from tests.durability.power_cuts import explained
 from tests.durability.promise import state_of
 from tests.durability.workload import Workload
+from tests.sstable.layout import Layout
+from tests.sstable.rows import eager_training
 
 
 def build(root, seed, *, closed):
-    """The image of a store that was closed, or else killed with commits in a synced log."""
+    """The image of a store that was closed, or else killed with commits in a synced log.
+
+    With an odd seed, one of its tables has a dictionary.
+    """
     root.mkdir()
     workload = Workload(root, seed)
     workload.options |= {"table_size": 16 << 10, "memtable_size": 16 << 10}
+    workload.options |= {"compression": "zstd"} if seed % 2 else {}
     try:
         for _ in range(40):
             workload.step()
         workload.drop_reader()
-        for name in ["open"] * (workload.db is None) + ["batch"] * 12 + ["flush"] + ["batch"] * 4:
+        if workload.db is None:
+            workload.step("open")
+        while seed % 2 and not has_dictionary(read_image(root / "store")):
+            assert len(workload.done) < 1000, "no dictionary was trained"
+            with eager_training():
+                for name in ["batch"] * 12 + ["compact"]:
+                    workload.step(name)
+        for name in ["batch"] * 12 + ["flush"] + ["batch"] * 4:
             workload.step(name)
         workload.step("close" if closed else "sync")
     finally:
         workload.finish()
     return read_image(root / "store"), workload.promise, workload.clock
+
+
+def has_dictionary(image):
+    return any(Layout(image[name]).dictionary for name in image if name.endswith(".table"))
+
+
+def spares_the_blocks(sound, damaged):
+    """Whether a table still has every block, and either what precedes or what follows them."""
+    blocks = Layout(sound).blocks
+    start, stop = blocks[0].start, blocks[-1].stop
+    return sound[:stop] == damaged[:stop] or sound[start:] == damaged[start:]
 
 
 def harm(image, random):
@@ -121,7 +145,11 @@ def run(seed, count=100):
                 path = root / "case/store"
                 errors = check_reads(path, name, kept, clock=clock, read_only=True)
                 assert errors or not name.endswith((".table", ".manifest")), "it went unnoticed"
-                check_repair(path, root / "case/repaired", kept, clock)
+                report = check_repair(path, root / "case/repaired", kept, clock)
+                if name.endswith(".table") and spares_the_blocks(
+                    image[name], damaged.get(name, b"")
+                ):
+                    assert report.complete, "an intact block was lost"
                 assert read_image(path) == damaged, "a reader or the repair changed the store"
                 check_reads(path, name, kept, clock=clock)
                 if closed:

@@ -17,11 +17,11 @@ from crc32c import crc32c
 
 import lsm
 from lsm.disk import manifest
-from sstable.format import FOOTER, FOOTER_SIZE
 from tests.durability.damage import build
 from tests.durability.disk import scratch, write_image
 from tests.durability.failures import quiet
 from tests.durability.power_cuts import explained
+from tests.sstable.layout import FOOTER, Layout, varint
 from wal.frame import header, salt
 from wal.reader import SegmentReader
 
@@ -29,22 +29,6 @@ CASES = 100  # for each seed
 HANG = 60  # seconds
 EDGES = [0, 1, 2, 7, 8, 127, 128, 255, 511, 512, 513, 65535, 65552, 1 << 28, 1 << 31, 1 << 32]
 EDGES += [(1 << 62) - 1, (1 << 63) - 1, (1 << 64) - 1]
-
-
-def varint(number):
-    out = bytearray()
-    while number > 127:
-        out.append(number & 127 | 128)
-        number >>= 7
-    return bytes([*out, number])
-
-
-def read_varint(data, at):
-    number = 0
-    for i in count():
-        number |= (data[at + i] & 127) << 7 * i
-        if data[at + i] < 128:
-            return number, at + i + 1
 
 
 def mutate_number(number, random):
@@ -115,65 +99,57 @@ def fuzz_log(image, random):
     return {name: out}
 
 
-def split_table(data):
-    """The blocks, each as its stored bytes, figures, bound and traits; the filter; the footer."""
-    footer = list(FOOTER.unpack_from(data[-FOOTER_SIZE:]))
-    at = len(data) - FOOTER_SIZE - footer[4]
-    bloom, blocks, offset = data[at - footer[3] : at], [], 0
-    for _ in range(footer[2]):
-        at, figures = at + 4, []
-        for _ in range(7):
-            figure, at = read_varint(data, at)
-            figures.append(figure)
-        bound, at = data[at : at + figures[6]], at + figures[6]
-        traits = data[at : at + (9 if data[at] & 2 else 1)]
-        blocks.append([data[offset : offset + figures[0]], figures, bound, traits])
-        offset, at = offset + figures[0], at + len(traits)
-    return blocks, bloom, footer
-
-
-def mutate_block(block, random):
-    stored, figures, bound, traits = block
+def mutate_block(block, dictionary, random):
     part = random.choice(["entries"] * 5 + ["stored", "figure", "figure", "bound", "traits"])
     if part == "entries":
-        plain = zstandard.decompress(stored) if figures[0] < figures[1] else stored
+        plain = block.stored
+        if block.is_compressed:
+            plain = zstandard.ZstdDecompressor(dictionary).decompress(plain)
         plain = mutate_bytes(plain, random)
-        block[0] = min(plain, random.choice([plain, zstandard.compress(plain)]), key=len)
-        figures[:2] = len(block[0]), len(plain)
+        packed = zstandard.ZstdCompressor(dict_data=dictionary).compress(plain)
+        block.stored = min(plain, random.choice([plain, packed]), key=len)
+        block.figures[:2] = len(block.stored), len(plain)
     elif part == "stored":
-        block[0] = mutate_bytes(stored, random)
-        figures[0] = len(block[0])
+        block.stored = mutate_bytes(block.stored, random)
+        block.figures[0] = len(block.stored)
     elif part == "figure":
         at = random.randrange(7)
-        figures[at] = mutate_number(figures[at], random)
+        block.figures[at] = mutate_number(block.figures[at], random)
     elif part == "traits":
-        block[3] = random.choice([b"\1", b"\3" + bytes(8), mutate_bytes(traits, random)])
+        block.traits = random.choice([b"\1", b"\3" + bytes(8), mutate_bytes(block.traits, random)])
     else:
-        block[2] = mutate_bytes(bound, random)
-        figures[6] = len(block[2])
+        block.bound = mutate_bytes(block.bound, random)
+        block.figures[6] = len(block.bound)
 
 
 def fuzz_table(image, random):
     name, body = newest_manifest(image)
     info = random.choice([table for run in body["runs"] for table in run])
     table = f"{info['number']:06}.table"
-    blocks, bloom, footer = split_table(image[table])
-    part = random.choice(["block"] * 7 + ["filter", "index", "footer"])
+    layout = Layout(image[table])
+    trained = layout.dictionary and zstandard.decompress(layout.dictionary)
+    parts = ["block"] * 7 + ["filter", "index", "footer", "headers", "preamble"]
+    part = random.choice(parts + ["dictionary"] * (4 if trained else 0))
     if part == "block":
-        mutate_block(random.choice(blocks), random)
-    index = b"".join(
-        struct.pack("<I", crc32c(stored)) + b"".join(map(varint, figures)) + bound + traits
-        for stored, figures, bound, traits in blocks
-    )
-    bloom = mutate_bytes(bloom, random) if part == "filter" else bloom
-    index = mutate_bytes(index, random) if part == "index" else index
-    footer[3:] = len(bloom), len(index), crc32c(bloom + index)
+        dictionary = zstandard.ZstdCompressionDict(trained) if trained else None
+        mutate_block(random.choice(layout.blocks), dictionary, random)
+    elif part == "dictionary":  # its entropy tables come first
+        at = random.choice([200, len(trained)])
+        layout.dictionary = zstandard.compress(mutate_bytes(trained[:at], random) + trained[at:])
+    elif part == "preamble":
+        layout.dictionary = mutate_bytes(layout.dictionary, random)
+    blocks = layout.body(lambda flags: random.randrange(8) if part == "headers" else flags)
+    bloom = mutate_bytes(layout.filter, random) if part == "filter" else layout.filter
+    index = mutate_bytes(layout.index(), random) if part == "index" else layout.index()
+    footer = [*layout.footer[:3], len(bloom), len(index), crc32c(bloom + index)]
     if part == "footer":
         at = random.randrange(1, 5)
         footer[at] = mutate_number(footer[at], random) % (1 << (32 if at < 3 else 64))
     end = FOOTER.pack(*footer)
-    data = b"".join([*(b[0] for b in blocks), bloom, index, end, struct.pack("<I", crc32c(end))])
+    data = b"".join([blocks, bloom, index, end, struct.pack("<I", crc32c(end))])
     info |= {"size": len(data), "checksum": crc32c(end)}
+    if random.random() < (0.7 if part == "headers" else 0.2):  # repair must go by the headers
+        data = blocks
     return {table: data, name: manifest.frame(json.dumps(body).encode())}
 
 

@@ -91,8 +91,8 @@ if os.getuid() == 0:  # who has no limit
 resource.setrlimit(resource.RLIMIT_NPROC, (1, 1))
 data = b"".join(bytes([n]) * 100 for n in range(8))
 spans = b"".join(struct.pack("QQ", 100 * n, 100) for n in range(8))
-for frames in compress_many(data, spans, 3), Compression(data, spans, 3).frames():
-    assert b"".join(decompress(frames[n], 100) for n in range(8)) == data
+for frames in compress_many(data, spans, 3, None), Compression(data, spans, 3, None).frames():
+    assert b"".join(decompress(frames[n], 100, None) for n in range(8)) == data
 """
 
 

@@ -6,10 +6,14 @@ from hypothesis import strategies as st
 
 from lsm.state.kinds import PUT
 from sstable import compression
+from sstable.cache import BlockCache
+from sstable.file import TableFile
 from sstable.format import DamagedTableError
 from sstable.stream import TableStream
+from sstable.table import Table
 from tests.helpers import key
-from tests.sstable.rows import write
+from tests.sstable.layout import Layout
+from tests.sstable.rows import eager_training, prose, write
 
 
 def numbered(count, value=b"v" * 40):
@@ -49,7 +53,7 @@ def test_shared_prefixes_are_stored_once(tmp_path):
 def test_incompressible_blocks_stay_raw(tmp_path):
     value = random.Random(1).randbytes(5000)
     write(tmp_path, [(b"k", 1, PUT, value)])
-    assert (tmp_path / "1").read_bytes().index(value) < 8
+    assert (tmp_path / "1").read_bytes().index(value) < 18
 
 
 def test_the_filter_passes_every_key_and_few_others(tmp_path):
@@ -71,15 +75,20 @@ def test_blocks_with_nothing_newer_are_not_read(tmp_path):
     assert len(rows) < 200
 
 
-def test_every_flipped_byte_is_found(tmp_path):
-    [written], _ = write(tmp_path, numbered(200))
-    for offset in range(written.summary.size):
-        _, tables = write(tmp_path, numbered(200))
-        content = bytearray((tmp_path / "1").read_bytes())
-        content[offset] ^= 4
-        (tmp_path / "1").write_bytes(content)
-        with pytest.raises(DamagedTableError, match="offset"):
-            list(TableStream(tables))
+@pytest.mark.parametrize("trained", [False, True])
+def test_every_flipped_byte_is_found(tmp_path, trained):
+    rows = [(name, 1, PUT, value) for name, value in prose(18).items()]
+    with eager_training(trained):
+        [written], _ = write(tmp_path, rows, settled=True)
+    sound = (tmp_path / "1").read_bytes()
+    assert bool(Layout(sound).dictionary) == trained
+    with (tmp_path / "1").open("r+b", buffering=0) as file:
+        for offset, byte in enumerate(sound):
+            file.seek(0)
+            file.write(sound[:offset] + bytes([byte ^ 4]))
+            table = Table(TableFile(file.name), written.summary, BlockCache(0))
+            with pytest.raises(DamagedTableError, match="offset"):
+                list(TableStream([table]))
 
 
 def test_another_table_in_its_place_is_found(tmp_path):

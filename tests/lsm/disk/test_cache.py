@@ -48,6 +48,20 @@ def test_a_long_scan_fills_the_cache_only_when_it_is_repeated(open_db, reverse):
     assert misses(db, scan) == 0
 
 
+def test_a_full_cache_takes_only_a_block_that_is_soon_missed_again(open_db):
+    db = cold(open_db, cache_size=256 << 10)
+
+    def get(*numbers):
+        return misses(db, lambda: [db[PAIRS[n][0]] for n in numbers])
+
+    get(*range(10_000, 20_000, 50))
+    assert [get(0) for _ in range(3)] == [1, 1, 0]
+    assert get(100) == 1
+    get(*range(1000, 10_000, 50))  # each once, which pushes nothing out
+    assert get(0) == 0
+    assert [get(100) for _ in range(3)] == [1, 1, 0]
+
+
 def test_a_large_value_is_cached_at_its_second_read(open_db):
     value = bytes(range(256)) * 4000
     db = cold(open_db, [(b"k", value)])
