@@ -21,12 +21,13 @@ T = TypeVar("T")
 MOST_THREADS = 256
 
 _pool: ThreadPoolExecutor
-_syncs: dict[tuple[asyncio.AbstractEventLoop, Tip], asyncio.Future[Any]]  # that are under way
+# Work that one thread is doing for all the tasks of a loop, by its purpose and its store.
+_under_way: dict[tuple[asyncio.AbstractEventLoop, str, Tip], asyncio.Future[Any]]
 
 
 def _start_afresh() -> None:
-    global _pool, _syncs
-    _pool, _syncs = ThreadPoolExecutor(MOST_THREADS, "lsm-aio"), {}
+    global _pool, _under_way
+    _pool, _under_way = ThreadPoolExecutor(MOST_THREADS, "lsm-aio"), {}
 
 
 _start_afresh()
@@ -39,19 +40,25 @@ async def call(function: Callable[..., T], *arguments: Any) -> T:
     It is begun again on that thread, so all that it does before its first commit must be safe to
     repeat. A wait after that commit, other than for the sync, blocks the loop.
     """
-    tried = attempt(function, arguments, _watch_loop)
+    tried = attempt(function, arguments, watch_loop)
     if tried.is_done and tried.unsynced is None:
         result: T = tried.result
         return result
-    return await _finish(tried, function, arguments)
+    return await finish(tried, function, arguments)
 
 
-async def _finish(tried: Attempt, function: Callable[..., T], arguments: tuple[Any, ...]) -> T:
-    if tried.is_turn_over:
-        await _give_way()
-        tried = attempt(function, arguments, _watch_loop)
-    if not tried.is_done:
-        return await on_thread(function, *arguments)
+async def finish(tried: Attempt, function: Callable[..., T], arguments: tuple[Any, ...]) -> T:
+    """Go on with a call that was not over at its first attempt."""
+    while not tried.is_done:
+        if tried.is_turn_over:
+            await _give_way(tried)
+        elif tried.full is None:
+            return await on_thread(function, *arguments)
+        elif leader := _leader("room", tried.full):  # or each task would take a thread
+            await asyncio.wait([leader])
+        else:
+            return await _lead("room", tried.full, on_thread(function, *arguments))
+        tried = attempt(function, arguments, None)
     if tried.unsynced is not None:
         await _synced(tried.unsynced)
     result: T = tried.result
@@ -60,17 +67,19 @@ async def _finish(tried: Attempt, function: Callable[..., T], arguments: tuple[A
 
 async def call_if_quick(action: Callable[[], object]) -> bool:
     """False, with nothing done, if it would have to wait. It may not commit."""
-    while (tried := attempt(action, (), _watch_loop)).is_turn_over:
-        await _give_way()
+    if (tried := attempt(action, (), watch_loop)).is_turn_over:
+        await _give_way(tried)
+        tried = attempt(action, (), None)
     return tried.is_done
 
 
-async def _give_way() -> None:
+async def _give_way(tried: Attempt) -> None:
+    """After this a task makes one call whoever's turn it is, so that none starves."""
     await asyncio.sleep(0)
-    end_turn()  # in case it began under a loop that has since stopped
+    tried.note_given_way()
 
 
-def _watch_loop() -> None:
+def watch_loop() -> None:
     with suppress(RuntimeError):  # there is none
         asyncio.get_running_loop().call_soon(end_turn)
 
@@ -83,9 +92,18 @@ def on_thread(function: Callable[..., T], *arguments: Any) -> asyncio.Future[T]:
 
 async def _synced(tip: Tip) -> None:
     """One thread syncs for all the tasks that committed before it began."""
-    key, seq = (asyncio.get_running_loop(), tip), tip.seq
+    seq = tip.seq
     while tip.synced_seq < seq:
-        if (sync := _syncs.get(key)) is None or sync.done():
-            sync = _syncs[key] = on_thread(tip.sync)
-            sync.add_done_callback(lambda done: _syncs.get(key) is done and _syncs.pop(key))
-        await asyncio.shield(sync)
+        await asyncio.shield(_leader("sync", tip) or _lead("sync", tip, on_thread(tip.sync)))
+
+
+def _leader(purpose: str, tip: Tip) -> asyncio.Future[Any] | None:
+    work = _under_way.get((asyncio.get_running_loop(), purpose, tip))
+    return None if work is None or work.done() else work
+
+
+def _lead(purpose: str, tip: Tip, work: asyncio.Future[T]) -> asyncio.Future[T]:
+    key = asyncio.get_running_loop(), purpose, tip
+    _under_way[key] = work
+    work.add_done_callback(lambda _: _under_way.get(key) is work and _under_way.pop(key))
+    return work

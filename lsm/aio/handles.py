@@ -10,7 +10,7 @@ from datetime import datetime
 from functools import partial, wraps
 from typing import Any, Concatenate, Generic, ParamSpec, Self, TypeVar, overload
 
-from lsm.aio.calls import call, on_thread
+from lsm.aio.calls import call, finish, on_thread, watch_loop
 from lsm.aio.results import Cursor, Done, Opening, RangeScan, Scan
 from lsm.api import commits, db, keyspace
 from lsm.api.db import Isolation
@@ -18,7 +18,7 @@ from lsm.api.keyspace import Version
 from lsm.api.mapping import Bytes, K, KIn, V, VIn
 from lsm.api.retries import Retries
 from lsm.base.options import Duration, OnProgress
-from lsm.base.waiting import writer_name
+from lsm.base.waiting import attempt, writer_name
 from lsm.codecs import Codec
 from lsm.engine.feed import Change
 from lsm.errors import ConflictError
@@ -66,7 +66,9 @@ class Reads(_Twin, Generic[K, V, KIn]):
     @overload
     async def get(self, key: KIn, default: T) -> V | T: ...
     async def get(self, key: KIn, default: Any = None) -> Any:
-        return await call(self.blocking.get, key, default)
+        get, arguments = self.blocking.get, (key, default)
+        tried = attempt(get, arguments, watch_loop)  # `call`, less one coroutine
+        return tried.result if tried.is_done else await finish(tried, get, arguments)
 
     async def contains(self, key: KIn) -> bool:
         """What `key in db` says."""

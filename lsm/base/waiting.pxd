@@ -21,13 +21,15 @@ cdef extern from "Python.h":
 @cython.final
 @cython.no_gc
 cdef class Attempt:
-    cdef readonly object result, unsynced
+    cdef readonly object result, unsynced, full
     cdef readonly bint is_done, is_turn_over
     cdef void* frame
     cdef bint has_committed
+    cdef double turn_began
 
 cdef Attempt applying_attempt()
 cpdef int before_wait() except -1
+cdef int before_wait_for_room(object tip) except -1
 cdef void note_commit() noexcept
 cdef bint puts_off_sync(object tip) except -1
 cdef void* set_aside(void* attempt) noexcept

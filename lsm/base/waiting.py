@@ -54,10 +54,17 @@ class Attempt:
     if TYPE_CHECKING:
         result: Any
         unsynced: Any
+        full: Any  # a tip that had no room, so that all its other writers would wait too
         is_done: bool
         is_turn_over: bool  # and the call was not even tried
         has_committed: bool
         frame: p_void
+        turn_began: float
+
+    def note_given_way(self) -> None:
+        """A turn that has lasted through that began under a loop that has since stopped."""
+        if native.busy_since == self.turn_began:
+            native.busy_since = 0
 
 
 def attempt(
@@ -69,7 +76,7 @@ def attempt(
         on_busy()
         native.busy_since = native.monotonic()
     elif on_busy is not None and native.monotonic() - native.busy_since > TURN:
-        made.is_turn_over = True
+        made.is_turn_over, made.turn_began = True, native.busy_since
         return made
     made.frame = native.PyEval_GetFrame()
     outer = set_aside(cast(p_void, made))
@@ -113,8 +120,13 @@ def applying_attempt() -> Attempt:
 
 
 def before_wait() -> cython.int:
+    return before_wait_for_room(None)
+
+
+def before_wait_for_room(tip: object) -> cython.int:
     made = applying_attempt()
     if made is not None and not made.has_committed:
+        made.full = tip
         raise WouldWait
     return 0
 

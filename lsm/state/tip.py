@@ -46,7 +46,13 @@ from lsm.errors import ClosedError, SnapshotTooOldError
 
 if TYPE_CHECKING:
     from lsm.base.process import Uninterrupted, generation
-    from lsm.base.waiting import before_wait, current_writer, note_commit, puts_off_sync
+    from lsm.base.waiting import (
+        before_wait,
+        before_wait_for_room,
+        current_writer,
+        note_commit,
+        puts_off_sync,
+    )
     from lsm.disk.board import Board
     from lsm.disk.manifest import Manifest
     from lsm.memtable.arena import Memtable
@@ -64,6 +70,7 @@ else:
     from cython.cimports.lsm.base.process import Uninterrupted, generation
     from cython.cimports.lsm.base.waiting import (
         before_wait,
+        before_wait_for_room,
         current_writer,
         note_commit,
         puts_off_sync,
@@ -353,7 +360,7 @@ class Tip:
             if memtable is not None and not has_slots(memtable, count):
                 memtable.reserve(count)
             else:
-                before_wait()
+                before_wait_for_room(self if self.favoured is None else None)
                 self.make_room(SEQ_SIZE + size, arena_needed(size, count))
 
     def commit_one(self, partition: Partition, write: pointer[Write], sync: bint) -> uint64_t:
