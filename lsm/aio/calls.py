@@ -10,7 +10,7 @@ from contextlib import suppress
 from contextvars import copy_context
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from lsm.base.waiting import Attempt, attempt, end_turn
+from lsm.base.waiting import Attempt, attempt, end_turn, serves_a_loop
 
 if TYPE_CHECKING:
     from lsm.state.tip import Tip
@@ -86,8 +86,9 @@ def watch_loop() -> None:
 
 def on_thread(function: Callable[..., T], *arguments: Any) -> asyncio.Future[T]:
     """If it is cancelled, the function either never begins or runs to its end."""
-    loop = asyncio.get_running_loop()
-    return loop.run_in_executor(_pool, copy_context().run, function, *arguments)
+    context = copy_context()
+    context.run(serves_a_loop.set, True)
+    return asyncio.get_running_loop().run_in_executor(_pool, context.run, function, *arguments)
 
 
 async def _synced(tip: Tip) -> None:

@@ -40,6 +40,7 @@ _OUR_SOURCES = cython.declare(
 
 # Tasks of an event loop share a thread, and borrow others, so one that needs a name sets it here.
 writer_name: ContextVar[int | None] = ContextVar("writer_name", default=None)
+serves_a_loop = ContextVar("serves_a_loop", default=False)  # on a thread that a task has borrowed
 
 
 class WouldWait(BaseException):

@@ -16,6 +16,7 @@ from compaction.tables import TableInfo, Written
 from lsm.base.options import OnProgress
 from lsm.base.process import Descriptor
 from lsm.base.threads import is_green
+from lsm.base.waiting import serves_a_loop
 from lsm.disk.directory import Directory
 from sstable.builder import TableBuilder
 from sstable.stream import Stream, TableStream
@@ -29,7 +30,8 @@ def threads_to_spare() -> int:
     if is_green():  # they would be greenlets
         return 0
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, 4)
+    reserved = 2 if serves_a_loop.get() else 0  # for the loop and the merge
+    return min(max((cores or 1) - reserved, 0), 4)
 
 
 def open_streams(
