@@ -36,7 +36,9 @@ if TYPE_CHECKING:
     from lsm.api.db import DB, open
     from lsm.api.keyspace import Keyspace, Version
     from lsm.api.snapshot import Snapshot
-    from lsm.engine.feed import Change
+    from lsm.past.changes import Change
+    from lsm.past.diff import Difference
+    from lsm.past.feed import Feed
     from lsm.rescue.repair import RepairReport, repair
     from lsm.upkeep.space import SnapshotInfo, Space
     from lsm.upkeep.stats import Stats
@@ -47,7 +49,9 @@ else:
         "api.db": ("DB", "open"),
         "api.keyspace": ("Keyspace", "Version"),
         "api.snapshot": ("Snapshot",),
-        "engine.feed": ("Change",),
+        "past.changes": ("Change",),
+        "past.diff": ("Difference",),
+        "past.feed": ("Feed",),
         "rescue.repair": ("RepairReport", "repair"),
         "upkeep.space": ("SnapshotInfo", "Space"),
         "upkeep.stats": ("Stats",),
@@ -71,7 +75,9 @@ __all__ = [
     "ClosedError",
     "ConflictError",
     "CorruptionError",
+    "Difference",
     "Error",
+    "Feed",
     "FormatError",
     "Keyspace",
     "LockedError",

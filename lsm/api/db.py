@@ -24,6 +24,7 @@ from lsm.base.options import (
     Path,
     Settings,
     callback,
+    flag,
     seconds,
     whole,
 )
@@ -31,12 +32,11 @@ from lsm.codecs import Codec, KeyCodecName, ValueCodecName
 from lsm.disk.directory import Directory
 from lsm.engine import names
 from lsm.engine.checkpoint import checkpoint
-from lsm.engine.feed import Change, Changes
 from lsm.engine.lifetime import closer_of
 from lsm.engine.shared_writer import SharedWriter
 from lsm.engine.writer import Writer
 from lsm.errors import Error
-from lsm.interface import Scan
+from lsm.past.feed import Feed
 from lsm.rescue.verify import verify
 from lsm.sharing.follower import Follower
 from lsm.state.catalog import DEFAULT
@@ -269,12 +269,22 @@ class DB(BlockOpener, Collection[bytes, bytes, Bytes, Bytes]):
         now = store.tip.clock.now()
         return [describe(pin, now) for pin in oldest_first(store.retention.registered())]
 
-    def changes(self, since: int) -> Scan[Change]:
+    def changes(self, since: int, *, follow: bool = False, timeout: Duration | None = None) -> Feed:
         """What was committed after sequence number `since`, in commit order.
+
+        With `follow` it then waits for more, and ends after `timeout` with none, or when it or
+        the store is closed. It refreshes a read-only handle as it goes.
 
         Cost: it reads each table that has a later commit, and sorts the changes.
         """
-        return Changes(self._store, since, self)
+        if not flag("follow", follow) and timeout is not None:
+            raise ValueError("timeout is how long a feed waits for more: it needs follow=True")
+        patience = None if timeout is None else seconds("timeout", timeout)
+        store, backend = self._store, self._backend
+        refresh = None
+        if isinstance(backend, Follower) and not store.options.shared:
+            refresh = backend.refresh
+        return Feed(store, since, self, follow=follow, timeout=patience, refresh=refresh)
 
     # Upkeep.
 

@@ -3,15 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, MutableMapping
+from datetime import datetime
 from itertools import chain
 from typing import TYPE_CHECKING, Any, Generic, Literal, NamedTuple, Protocol, TypeVar, cast
 
 from lsm.access.batch import BatchAccess
 from lsm.api.commits import Transaction
 from lsm.api.mapping import Commits, K, KIn, Reads, Stages, Transacts, V, VIn
+from lsm.api.with_blocks import SnapshotBlock
 from lsm.base.options import Duration, OnProgress, callback
 from lsm.bulk.ingest import ingest
 from lsm.engine.writer import Writer
+from lsm.interface import Scan
+from lsm.past.diff import Difference, Differences, KeyRange
+from lsm.past.revert import revert
+from lsm.state.loaded import LoadedStore
 from lsm.state.partition import Lens, restored_codec
 
 if TYPE_CHECKING:
@@ -22,12 +28,16 @@ else:
     Value = TypeVar("Value")
 
 T = TypeVar("T")
+State = SnapshotBlock | str | int | datetime | None  # None is the present
 _MISSING: Any = object()
 
 
 class _Owner(Protocol):
     @property
     def path(self) -> str: ...
+
+    @property
+    def _store(self) -> LoadedStore: ...
 
     @property
     def _writer(self) -> Writer: ...
@@ -62,6 +72,42 @@ class Collection(Reads[K, V, KIn], Commits[KIn, VIn], MutableMapping[K, V]):  # 
         pin = tip.pin_present()
         found = tip.capture(False)[0].versions(stored, pin.seq)
         return [_decoded(lens, *version) for version in found]
+
+    def diff(
+        self,
+        old: State,
+        new: State = None,
+        start: KIn | None = None,
+        stop: KIn | None = None,
+        *,
+        prefix: KIn | None = None,
+    ) -> Scan[Difference]:
+        """Each key whose value differs between two states, in key order within each keyspace.
+
+        A state is a Snapshot, a snapshot's name, a sequence number, a datetime, or None for the
+        present. The bounds are those of `scan`. With none, the store covers its keyspaces too.
+
+        Cost: a pass over the memtables, and two `get`s for each key that was written, deleted or
+        may have expired in between.
+        """
+        store, lens = self._db._store, self._lens
+        lens.partition.check_live()
+        keys = KeyRange(lens.partition.name, start, stop, prefix)
+        keys.through(lens)  # a bad bound fails now
+        whole_store = self._owner is None and start is None and stop is None and prefix is None
+        only = None if whole_store else keys
+        return Differences(store, _unwrapped(old), _unwrapped(new), only, lens, self)
+
+    def revert(self, to: State, *, save_as: str | None = None) -> int:
+        """Make the present equal to a state, as `diff` takes it, in one durable commit.
+
+        Returns its number, or the last one if no key had to change. The store reverts its
+        keyspaces too. `save_as` keeps the replaced state as a named snapshot.
+
+        Cost: a flush, a `diff` and writing what differs. Other writers wait meanwhile.
+        """
+        only = None if self._owner is None else self._lens.partition
+        return revert(self._db._writer, _unwrapped(to), only, save_as).seq
 
     def ingest(
         self,
@@ -181,6 +227,10 @@ class Keyspace(Named, Collection[Any, Any, Any, Any]):
     def __reduce__(self) -> tuple[Any, ...]:
         self._lens.partition.check_live()  # or the copy would be of a later namesake
         return reopen_keyspace, (self._db, self.name, self._lens.portable_codec())
+
+
+def _unwrapped(state: State) -> object:
+    return state._access if isinstance(state, SnapshotBlock) else state
 
 
 def _decoded(lens: Lens, seq: int, kind: Any, value: bytes | None) -> Version[Any]:

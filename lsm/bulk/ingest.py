@@ -9,7 +9,7 @@ from typing import Any
 
 from compaction.horizon import Horizon
 from compaction.surroundings import Surroundings
-from compaction.tables import Garbage, Written
+from compaction.tables import Debt, Garbage, Written
 from lsm.bulk.loader import Loader
 from lsm.disk.directory import Directory
 from lsm.disk.run_writer import RunWriter, open_streams, threads_to_spare
@@ -33,7 +33,7 @@ def ingest(
 ) -> int:
     writer.store.tip.check_writable()
     lens.partition.check_live()
-    with _output(writer) as output:
+    with run_writer(writer) as output:
         sort_size = max(writer.store.options.memtable_size, SMALLEST_SORT)
         written = sort_into_tables(pairs, lens, output, sort_size, progress)
         return adopt(writer, [lens.partition], written)
@@ -41,12 +41,12 @@ def ingest(
 
 def ingest_rows(writer: Writer, partitions: Sequence[Partition], rows: Iterable[Row]) -> int:
     """Load several keyspaces as one commit. `rows` are as stored, in order, and each key once."""
-    with _output(writer) as output:
+    with run_writer(writer) as output:
         written = output.write_run([RowStream(rows)], NEWEST_ONLY, Surroundings(), 0)
         return adopt(writer, partitions, written)
 
 
-def _output(writer: Writer) -> RunWriter:
+def run_writer(writer: Writer) -> RunWriter:
     threads = threads_to_spare() if writer.store.options.background else 0
     return writer.compactor.writer(threads=threads, check=writer.store.tip.check_writable)
 
@@ -92,38 +92,62 @@ def open_unlisted(directory: Directory, written: Written) -> Table:
 
 def adopt(writer: Writer, partitions: Sequence[Partition], written: Sequence[Written]) -> int:
     """Commit a run of synced tables in the store's directory, each key in them once."""
-    store, tip, scheduler = writer.store, writer.store.tip, writer.scheduler
+    tip, scheduler = writer.store.tip, writer.scheduler
     if not written:
         return tip.seq
-    # Older versions must lie in older runs, so the memtables go first: most of them before
-    # writers are held back, and the rest after.
-    scheduler.flush()
-    scheduler.run_epoch_if_due()
-    writer.admission.wait_for_upkeep()
-    writer.admission.yield_to_favoured()
+    await_room(writer)
     with scheduler.gate.hold():
         tip.check_writable()
         scheduler.flush()
         for partition in partitions:
             partition.check_live()
-        seq = tip.seq + 1
-        stamped = [
-            Written(
-                each.number,
-                replace(each.summary, stamp=seq, min_seq=seq, max_seq=seq),
-                Garbage(expiries=each.garbage.expiries),
-                [(key, seq) for key, _ in each.samples],
-            )
-            for each in written
-        ]
-        run = writer.compactor.enqueue(stamped, store.tree.runs, seq)
-        store.retention.note_later_time()
-        ingested = Run([store.tables.get(table) for table in run])
-        try:
-            writer.installer.install(lambda tree: tree.with_fresh_run(run), ingested=ingested)
-        finally:
-            del ingested  # or a traceback would keep the files from being deleted
-    writer.compactor.counters.bytes_ingested += sum(table.data_bytes for table in run)
+        with writer.installer.lock.hold():
+            seq = install_run(writer, written)
     writer.reaper.sweep()
     scheduler.follow_up()
+    return seq
+
+
+def await_room(writer: Writer) -> None:
+    """Older versions must lie in older runs, so the memtables go first: most of them here, before
+    writers are held back, and the rest under the gate.
+    """
+    writer.scheduler.flush()
+    writer.scheduler.run_epoch_if_due()
+    writer.admission.wait_for_upkeep()
+    writer.admission.yield_to_favoured()
+
+
+def install_run(
+    writer: Writer,
+    written: Sequence[Written],
+    publish: Callable[[], None] = lambda: None,
+    **changes: Any,
+) -> int:
+    """Make the tables the next commit, with what else `Installer.amend` is to change.
+
+    The caller has flushed under the gate, and holds that and the installer's lock.
+    """
+    store = writer.store
+    seq = store.tip.seq + 1
+    stamped = [
+        Written(
+            each.number,
+            replace(each.summary, stamp=seq, min_seq=seq, max_seq=seq),
+            Garbage(
+                debts=tuple(Debt(seq, seq, debt.size) for debt in each.garbage.debts),  # deletes
+                expiries=each.garbage.expiries,
+            ),
+            [(key, seq) for key, _ in each.samples],
+        )
+        for each in written
+    ]
+    run = writer.compactor.enqueue(stamped, store.tree.runs, seq)
+    store.retention.note_later_time()
+    ingested = Run([store.tables.get(table) for table in run])
+    try:
+        writer.installer.amend(publish, lambda tree: tree.with_fresh_run(run), ingested, **changes)
+    finally:
+        del ingested  # or a traceback would keep the files from being deleted
+    writer.compactor.counters.bytes_ingested += sum(table.data_bytes for table in run)
     return seq

@@ -6,14 +6,15 @@ import struct
 
 from cython.cimports.lsm.memtable.ops import DELETE_RANGE, DROP_KEYSPACE
 from cython.cimports.lsm.state.scan import ITEMS, KEYS, VALUES
-from cython.cimports.sstable.entry import APPEND, DELETE, EXPIRING, PUT, TOO_OLD
+from cython.cimports.sstable.entry import APPEND, DELETE, EXPIRING, MAX_USER_VALUE, PUT, TOO_OLD
 
 # A C constant is no attribute of the module until it is made one.
 __all__ = ["APPEND", "DELETE", "DELETE_RANGE", "DROP_KEYSPACE", "EXPIRING", "ITEMS", "KEYS"]
-__all__ += ["PUT", "TOO_OLD", "VALUES", "newest_dropped", "split_time"]
+__all__ += ["MAX_USER_VALUE", "PUT", "TOO_OLD", "VALUES", "join_time", "newest_dropped"]
+__all__ += ["split_time"]
 globals().update(PUT=PUT, DELETE=DELETE, APPEND=APPEND, EXPIRING=EXPIRING, TOO_OLD=TOO_OLD)
 globals().update(DELETE_RANGE=DELETE_RANGE, DROP_KEYSPACE=DROP_KEYSPACE)
-globals().update(ITEMS=ITEMS, KEYS=KEYS, VALUES=VALUES)
+globals().update(ITEMS=ITEMS, KEYS=KEYS, VALUES=VALUES, MAX_USER_VALUE=MAX_USER_VALUE)
 
 _TIME = struct.Struct("<d")
 
@@ -21,6 +22,10 @@ _TIME = struct.Struct("<d")
 def split_time(value: bytes) -> tuple[float, bytes]:
     """An append's write time or a put's expiry, and the bytes that the writer gave."""
     return _TIME.unpack_from(value)[0], value[_TIME.size :]
+
+
+def join_time(time: float, value: bytes) -> bytes:
+    return _TIME.pack(time) + value
 
 
 def newest_dropped(marker: bytes) -> int:

@@ -557,10 +557,11 @@ class Tip:
         flushed: Memtable | None,
         retired: set[int],
         ingested: Run | None,
+        publish: Callable[[], None],
     ) -> None:
         """Swap in new tables, less a flushed memtable and the range deletes in `retired`.
 
-        An `ingested` run is the next commit.
+        An `ingested` run is the next commit. `publish` is part of the step, if it is compiled.
         """
         with Uninterrupted():
             if ingested is not None and manifest.flushed_seq != self.seq + 1:
@@ -580,6 +581,7 @@ class Tip:
                 if self.recent.watchers:
                     commit.seq, commit.ingested = self.seq, ingested
                     self.recent.add(commit)
+        publish()
         del replaced
 
     def shut(self, refusal: Callable[[], Exception], empty: View) -> None:

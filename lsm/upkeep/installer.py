@@ -54,24 +54,25 @@ class Installer:
         """Tells those who wait for this work that it is getting on."""
 
     def install(
-        self,
-        edit: Callable[[Tree], Tree] | None = None,
-        *,
-        flushed: Memtable | None = None,
-        ingested: Run | None = None,
+        self, edit: Callable[[Tree], Tree] | None = None, *, flushed: Memtable | None = None
     ) -> None:
         """Apply `edit` to the tree, and save the rest of the store's state as it is."""
         with self.lock.hold():
-            self._install(
-                self._next_manifest(edit, flushed, ingested is not None), flushed, ingested
-            )
+            self._install(self._next_manifest(edit, flushed, False), flushed)
 
-    def amend(self, publish: Callable[[], None], **changes: Any) -> None:
+    def amend(
+        self,
+        publish: Callable[[], None],
+        edit: Callable[[Tree], Tree] | None = None,
+        ingested: Run | None = None,
+        **changes: Any,
+    ) -> None:
         """Change fields of the manifest, and then have `publish` change them in memory.
 
         The caller holds `lock`, from before it looked at those fields.
         """
-        self._install(replace(self._next_manifest(None, None, False), **changes), publish=publish)
+        manifest = replace(self._next_manifest(edit, None, ingested is not None), **changes)
+        self._install(manifest, None, ingested, publish)
 
     def settle(self) -> None:
         """Take back an ingest that a failed install may have left on disk. Needs the gate."""
@@ -102,8 +103,7 @@ class Installer:
         finally:
             if (board := tip.board) is not None:
                 board.announce_manifest(number)
-        tip.install(manifest, runs, flushed, retired, ingested)
-        publish()
+        tip.install(manifest, runs, flushed, retired, ingested, publish)
         self.in_doubt = self._ingest_in_doubt = False
         self._reaper.confirm(number, manifest)
         tip.log.retire(manifest.first_log)

@@ -5,7 +5,7 @@ from random import Random
 
 import lsm
 from tests.durability.disk import Disk, using
-from tests.durability.promise import Promise, applied, state_of
+from tests.durability.promise import Promise, applied, named_snapshots, state_of
 from tests.helpers import FakeClock
 
 SPACES = ["red", "green"]
@@ -16,6 +16,7 @@ WEIGHTS = {
     "batch": 6,
     "transaction": 2,
     "ingest": 2,
+    "revert": 3,
     "sync": 2,
     "epoch": 2,
     "flush": 2,
@@ -206,6 +207,25 @@ class Workload:
         target = self.db.keyspace(space) if space else self.db
         ops = [("put", space, key, value) for key, value in pairs]
         self.commit(ops, lambda: target.ingest(pairs), durable=True)
+
+    def revert(self):
+        promise, named = self.promise, named_snapshots(self.db)
+        if not named:
+            return
+        to = self.random.choice(sorted(named))
+        was, now = promise.states[named[to]], promise.states[-1]
+        ops = [("put", *place, value) for place, value in was.items() if now.get(place) != value]
+        ops += [("delete", *place, None) for place in now.keys() - was.keys()]
+        if not ops:
+            return
+        save_as = next((name for name in SNAPSHOTS if name not in named), None)
+        promise.drops.clear()  # any of them may come back
+
+        def call():
+            self.commit(ops, lambda: self.db.revert(to, save_as=save_as), durable=True)
+
+        self.move_snapshot(save_as, self.db.seq, call) if save_as else call()
+        promise.keyspaces |= {space for space, _ in was if space}
 
     # Upkeep.
 

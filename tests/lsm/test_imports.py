@@ -20,7 +20,7 @@ CALL_EVERYTHING = """
             db.keyspace("space", values=values)
     imported = []
     sys.addaudithook(lambda event, details: event == "import" and imported.append(details[0]))
-    sys.modules["lsm.engine.spill"].RUN_BYTES = 1000
+    sys.modules["lsm.past.spill"].RUN_BYTES = 1000
 
     now = datetime.now(UTC)
     typed = ("é", 2**70, 1.5, now, date.min, UUID(int=1)), {"é": ["\\n", 2**63, 1 / 3]}

@@ -55,6 +55,11 @@ class Reference:
     def view(self, space, seq, now):
         return visible(self.states[seq], space, now)
 
+    def entry(self, space, key, seq, now):
+        """The value and its expiry, or None."""
+        entry = self.states[seq].get((space, key))
+        return entry if entry and now < entry[1] else None
+
     def writes_after(self, space, key, seq):
         return sum(any(covers(op, space, key) for op in ops) for ops in self.commits[seq + 1 :])
 

@@ -277,6 +277,61 @@ class Machine(RuleBasedStateMachine):
         for name, *args in moves:
             assert getattr(cursor, name)(*args) == getattr(expected, name)(*args)
 
+    # Diffs and reverts.
+
+    def a_state(self, which):
+        """As the store takes it, then its sequence number and its time."""
+        own = [each for each in self.snapshots if each[0]._owner is self.db]
+        named = [(name, *point) for name, point in self.named.items()]
+        states = [(None, self.model.seq, self.clock.now), *own, *named]
+        for seq in {self.db.watermark, (self.db.watermark + self.model.seq) // 2}:
+            states.append((seq, seq, self.db.snapshot(at=seq)._access.pin.time))
+        return pick(states, which)
+
+    def check_diff(self, target, old, new, names, start=None, stop=None):
+        expected = []
+        for name in names:
+            was, now = (self.model.view(self.space(name, at[1]), *at[1:]) for at in (old, new))
+            for key, _ in within(dict(sorted((was | now).items())), start, stop, False):
+                if was.get(key) != now.get(key):
+                    expected.append(lsm.Difference(name, key, was.get(key), now.get(key)))
+        try:
+            assert list(target.diff(old[0], new[0], start, stop)) == expected
+        except lsm.SnapshotTooOldError:
+            assert self.lowest_cap < inf
+
+    @rule(old=choice, new=choice, name=names, start=bounds, stop=keys)
+    def diff(self, old, new, name, start, stop):
+        old, new = self.a_state(old), self.a_state(new)
+        self.check_diff(self.db, old, new, NAMES)
+        if name is None or name in self.db.keyspaces():
+            target = self.db.keyspace(name) if name else self.db
+            self.check_diff(target, old, new, [name], start, stop)
+
+    @rule(which=choice, name=names, save=st.booleans())
+    def revert(self, which, name, save):
+        to, seq, time = self.a_state(which)
+        target = self.db.keyspace(name) if name else self.db
+        now, ops = self.clock.now, []
+        for each in [name] if name else NAMES:
+            for key in KEYS:
+                was = self.model.entry(self.space(each, seq), key, seq, max(time, now))
+                if was != self.model.entry(self.space(each), key, self.model.seq, now):
+                    ttl = None if not was or was[1] == inf else was[1] - now
+                    ops.append(("put", each, key, was[0], ttl) if was else ("delete", each, key))
+        save_as = "x" if save and "x" not in self.named else None
+        replaced = self.model.seq, now
+        try:
+            made = target.revert(to, save_as=save_as)
+        except lsm.SnapshotTooOldError:
+            assert self.lowest_cap < inf
+            assert save_as not in [each.name for each in self.db.snapshots() if each.name]
+            return
+        assert made == self.committed(ops)
+        assert {op[1] for op in ops} <= {None, *self.db.keyspaces()}
+        if save_as:
+            self.named[save_as] = replaced
+
     # Upkeep.
 
     @rule()
@@ -368,6 +423,11 @@ class Machine(RuleBasedStateMachine):
             self.check_state(self.db.open_snapshot(name), seq, time)
 
     @invariant()
+    def a_state_differs_from_the_present_as_it_should(self):
+        present = None, self.model.seq, self.clock.now
+        self.check_diff(self.db, self.a_state(self.model.seq), present, NAMES)
+
+    @invariant()
     def the_watermark_never_falls(self):
         registered = [each.seq for each in self.db.snapshots()]
         held = registered if self.saved["gc"] == "watermark" else []
@@ -449,7 +509,7 @@ class SharedMachine(Machine):
     def __init__(self):
         super().__init__()
         self.others = []
-        self.reader = None
+        self.reader = self.readers_past = None
 
     def teardown(self):
         self.close_others()
@@ -465,6 +525,7 @@ class SharedMachine(Machine):
         path, options = f"{self.root}/{self.copies}", {**options, "shared": True}
         self.db, *self.others = (lsm.open(path, **options) for _ in range(3))
         self.reader = lsm.open(path, read_only=True, shared=True, clock=self.clock)
+        self.readers_past = None
 
     @invariant()
     def the_next_handle_takes_over(self):
@@ -476,6 +537,14 @@ class SharedMachine(Machine):
         self.check_state(self.reader, self.model.seq, self.clock.now)
         for name, (seq, time) in self.named.items():
             self.check_state(self.reader.open_snapshot(name), seq, time)
+
+    @rule(renew=st.booleans())
+    def the_reader_diffs_what_no_writer_keeps(self, renew):
+        present = self.reader.snapshot(), self.model.seq, self.clock.now
+        if self.readers_past:
+            self.check_diff(self.reader, self.readers_past, present, NAMES)
+        if renew or not self.readers_past:
+            self.readers_past = present
 
     @precondition(lambda self: not self.snapshots and not self.scans)
     @rule(dies=st.booleans(), passing=passing_options)

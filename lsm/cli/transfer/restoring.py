@@ -26,7 +26,7 @@ from lsm.cli.terminal import Digits, counted
 from lsm.cli.transfer.json_stream import JsonObjects
 from lsm.cli.transfer.source import Source
 from lsm.codecs import CUSTOM, KEY_CODECS, MSGPACK, VALUE_CODECS
-from lsm.engine.spill import sorted_rows
+from lsm.past.spill import sorted_rows
 from lsm.state.catalog import check_name
 from lsm.state.kinds import EXPIRING, PUT, split_time
 from lsm.state.partition import Lens, Partition

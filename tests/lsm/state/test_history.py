@@ -5,7 +5,7 @@ from datetime import UTC, datetime, timedelta
 import pytest
 
 import lsm
-from lsm.engine import spill
+from lsm.past import spill
 from lsm.state.timeline import THIN_AT, Timeline
 from tests.helpers import key, seqs
 

@@ -1,4 +1,4 @@
-"""The change feed: every version above a sequence number, back in commit order.
+"""What a feed delivers: every version above a sequence number, back in commit order.
 
 Memtables have their versions in that order already. Those in tables are sorted first, on disk if
 they are many.
@@ -10,16 +10,15 @@ import heapq
 from collections.abc import Iterator
 from dataclasses import dataclass
 from operator import itemgetter
-from typing import Any, Literal, Self
+from typing import Any, Literal
 
 from lsm.codecs.successors import after_prefix
-from lsm.engine.spill import Row, sorted_rows
-from lsm.errors import ClosedError, SnapshotTooOldError
+from lsm.past.spill import Row, sorted_rows
+from lsm.errors import SnapshotTooOldError
 from lsm.memtable.streams import CommitStream
 from lsm.state.kinds import APPEND, DELETE, EXPIRING, TOO_OLD, newest_dropped, split_time
 from lsm.state.loaded import LoadedStore
 from lsm.state.partition import Lens, prefix_end
-from lsm.state.pins import Pin
 from lsm.state.view import View
 from lsm.upkeep.installer import range_deletes
 from sstable.stream import TableStream
@@ -48,47 +47,7 @@ class Change:
         return self.value if self.kind == "delete_range" else None
 
 
-class Changes:
-    """An iterator that holds the watermark until it ends, is closed or is dropped."""
-
-    def __init__(self, store: LoadedStore, since: int, owner: object) -> None:
-        self._tip = store.tip
-        self._pin: Pin | None = store.retention.pin_at(since, feed=True)
-        view, seq = store.tip.capture(False)
-        if store.options.read_only and view.manifest.watermark > self._pin.seq:
-            self._pin = None
-            raise SnapshotTooOldError(f"the writer has just collected the state at {since}")
-        self._changes: Iterator[Change] = _decoded(store, _rows(view, self._pin.seq, seq))
-        self._owner = owner
-        self._failed = False
-
-    def __iter__(self) -> Self:
-        return self
-
-    def __next__(self) -> Change:
-        if self._failed:
-            raise ClosedError("the change feed was ended by an earlier error")
-        try:
-            if self._pin is not None:
-                self._tip.check_open()
-            return next(self._changes)
-        except BaseException as error:
-            self._failed = not isinstance(error, StopIteration)
-            self.close()
-            raise
-
-    def close(self) -> None:
-        self._changes = iter(())
-        self._pin = self._owner = None
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        self.close()
-
-
-def _rows(view: View, since: int, through: int) -> Iterator[Row]:
+def rows_between(view: View, since: int, through: int) -> Iterator[Row]:
     def points() -> Iterator[Row]:
         if since < view.manifest.flushed_seq:
             yield from sorted_rows(_from_tables(view, since))
@@ -121,7 +80,7 @@ def _bounds(lens: Lens, start: bytes, stored_stop: bytes) -> tuple[Any, Any]:
     return first, lens.key_out(stored_stop[len(partition.prefix) :])
 
 
-def _decoded(store: LoadedStore, rows: Iterator[Row]) -> Iterator[Change]:
+def decoded(store: LoadedStore, rows: Iterator[Row]) -> Iterator[Change]:
     lens: Lens | None = None
     for seq, key, kind, value in rows:
         if lens is None or not key.startswith(lens.partition.prefix):

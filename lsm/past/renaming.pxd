@@ -1,0 +1,1 @@
+# Compiled, so that no thread or handler can land inside its step.
