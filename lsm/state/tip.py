@@ -46,7 +46,13 @@ from lsm.errors import ClosedError, SnapshotTooOldError
 
 if TYPE_CHECKING:
     from lsm.base.process import Uninterrupted, generation
-    from lsm.base.waiting import before_wait, current_writer, note_commit, puts_off_sync
+    from lsm.base.waiting import (
+        before_wait,
+        before_wait_for_room,
+        current_writer,
+        note_commit,
+        puts_off_sync,
+    )
     from lsm.disk.board import Board
     from lsm.disk.manifest import Manifest
     from lsm.memtable.arena import Memtable
@@ -64,6 +70,7 @@ else:
     from cython.cimports.lsm.base.process import Uninterrupted, generation
     from cython.cimports.lsm.base.waiting import (
         before_wait,
+        before_wait_for_room,
         current_writer,
         note_commit,
         puts_off_sync,
@@ -353,7 +360,7 @@ class Tip:
             if memtable is not None and not has_slots(memtable, count):
                 memtable.reserve(count)
             else:
-                before_wait()
+                before_wait_for_room(self if self.favoured is None else None)
                 self.make_room(SEQ_SIZE + size, arena_needed(size, count))
 
     def commit_one(self, partition: Partition, write: pointer[Write], sync: bint) -> uint64_t:
@@ -567,10 +574,11 @@ class Tip:
         flushed: Memtable | None,
         retired: set[int],
         ingested: Run | None,
+        publish: Callable[[], None],
     ) -> None:
         """Swap in new tables, less a flushed memtable and the range deletes in `retired`.
 
-        An `ingested` run is the next commit.
+        An `ingested` run is the next commit. `publish` is part of the step, if it is compiled.
         """
         with Uninterrupted():
             if ingested is not None and manifest.flushed_seq != self.seq + 1:
@@ -590,6 +598,7 @@ class Tip:
                 if self.recent.watchers:
                     commit.seq, commit.ingested = self.seq, ingested
                     self.recent.add(commit)
+        publish()
         del replaced
 
     def shut(self, refusal: Callable[[], Exception], empty: View) -> None:
