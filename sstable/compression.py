@@ -17,6 +17,8 @@ from typing import Any
 
 import zstandard
 
+from sstable.memory import Region
+
 Dictionary = zstandard.ZstdCompressionDict
 
 QUICK_LEVEL = -1  # the fastest that still finds short repeats
@@ -36,7 +38,8 @@ def compress_many(data: Any, spans: bytes, threads: int, dictionary: Dictionary 
     if HAS_BULK:
         blocks = zstandard.BufferWithSegments(data, spans)
         # This call frees its buffer twice if zstd runs out of memory, so run out here first.
-        bytes(3 * blocks.size + (threads + 1) * CONTEXT_SIZE)
+        # Not with `bytes`: malloc would clear that much, and keep twice as much from then on.
+        Region(3 * blocks.size + (threads + 1) * CONTEXT_SIZE)
         if threads > 1:
             with suppress(zstandard.ZstdError):  # its threads could not start
                 return compressor.multi_compress_to_buffer(blocks, threads=threads)
