@@ -150,6 +150,7 @@ def run(seed, count=100):
                     image[name], damaged.get(name, b"")
                 ):
                     assert report.complete, "an intact block was lost"
+                assert all(lost.file == name for lost in report.lost_ranges), "a sound table lost"
                 assert read_image(path) == damaged, "a reader or the repair changed the store"
                 check_reads(path, name, kept, clock=clock)
                 if closed:

@@ -124,18 +124,20 @@ def mutate_block(block, dictionary, random):
 
 def fuzz_table(image, random):
     name, body = newest_manifest(image)
-    info = random.choice([table for run in body["runs"] for table in run])
-    table = f"{info['number']:06}.table"
-    layout = Layout(image[table])
+    infos = {f"{info['number']:06}.table": info for run in body["runs"] for info in run}
+    weights = [4 if Layout(image[table]).dictionary else 1 for table in infos]
+    [table] = random.choices(list(infos), weights)
+    info, layout = infos[table], Layout(image[table])
     trained = layout.dictionary and zstandard.decompress(layout.dictionary)
     parts = ["block"] * 7 + ["filter", "index", "footer", "headers", "preamble"]
     part = random.choice(parts + ["dictionary"] * (4 if trained else 0))
     if part == "block":
         dictionary = zstandard.ZstdCompressionDict(trained) if trained else None
         mutate_block(random.choice(layout.blocks), dictionary, random)
-    elif part == "dictionary":  # its entropy tables come first
-        at = random.choice([200, len(trained)])
-        layout.dictionary = zstandard.compress(mutate_bytes(trained[:at], random) + trained[at:])
+    elif part == "dictionary":  # a magic number, an id, entropy tables, then content
+        at = random.choice([60, 60, len(trained)])
+        head = trained[:8] + mutate_bytes(trained[8:at], random)
+        layout.dictionary = zstandard.compress(head + trained[at:])
     elif part == "preamble":
         layout.dictionary = mutate_bytes(layout.dictionary, random)
     blocks = layout.body(lambda flags: random.randrange(8) if part == "headers" else flags)
