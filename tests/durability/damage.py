@@ -15,7 +15,7 @@ from tests.sstable.rows import eager_training
 def build(root, seed, *, closed):
     """The image of a store that was closed, or else killed with commits in a synced log.
 
-    With an odd seed, one of its tables has a dictionary.
+    With an odd seed a table gets a dictionary, which the last commits seldom merge away.
     """
     root.mkdir()
     workload = Workload(root, seed)
@@ -25,15 +25,15 @@ def build(root, seed, *, closed):
         for _ in range(40):
             workload.step()
         workload.drop_reader()
-        if workload.db is None:
-            workload.step("open")
+        for name in ["open"] * (workload.db is None) + ["batch"] * 12 + ["flush"]:
+            workload.step(name)
         while seed % 2 and not has_dictionary(read_image(root / "store")):
             assert len(workload.done) < 1000, "no dictionary was trained"
             with eager_training():
-                for name in ["batch"] * 12 + ["compact"]:
+                for name in ["batch"] * 12 + ["compact", "batch", "flush"]:
                     workload.step(name)
-        for name in ["batch"] * 12 + ["flush"] + ["batch"] * 4:
-            workload.step(name)
+        for _ in range(4):
+            workload.step("batch")
         workload.step("close" if closed else "sync")
     finally:
         workload.finish()

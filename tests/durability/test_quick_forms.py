@@ -29,6 +29,11 @@ def test_damage(seed):
     damage.run(seed, count=40)
 
 
+@pytest.mark.parametrize("closed", [True, False])
+def test_damage_and_fuzz_meet_a_dictionary(tmp_path, closed):
+    assert damage.has_dictionary(damage.build(tmp_path / "live", 1, closed=closed)[0])
+
+
 def test_kills():
     kills.run(0, count=4)
 
