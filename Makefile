@@ -41,7 +41,7 @@ test-package: $(VENV)/.dev ## a wheel made from the sdist, installed away from t
 	$(BIN)/pip --python "$$work/venv/bin/python" install -q "$$work"/dist/*.whl \
 		pytest pytest-timeout hypothesis "mypy==$$($(BIN)/mypy --version | cut -d ' ' -f 2)"; \
 	cd "$$work"; tar -xzf dist/*.tar.gz; \
-	mv snaplsm-*/tests snaplsm-*/docs snaplsm-*/pyproject.toml .; rm -rf snaplsm-*; \
+	mv snaplsm-*/README.md snaplsm-*/tests snaplsm-*/docs snaplsm-*/pyproject.toml .; rm -rf snaplsm-*; \
 	LSM_TEST_WHEEL=1 venv/bin/pytest -q \
 		tests/lsm/cli/test_installed.py tests/lsm/cli/test_manual.py tests/test_typing.py
 

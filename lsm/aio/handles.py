@@ -8,20 +8,22 @@ from collections.abc import Awaitable, Callable, Coroutine, Iterable, Mapping, S
 from contextlib import suppress
 from datetime import datetime
 from functools import partial, wraps
+from math import inf
 from typing import Any, Concatenate, Generic, ParamSpec, Self, TypeVar, overload
 
 from lsm.aio.calls import call, finish, on_thread, watch_loop
-from lsm.aio.results import Cursor, Done, Opening, RangeScan, Scan
+from lsm.aio.results import Cursor, Done, Feed, Opening, RangeScan, Scan
 from lsm.api import commits, db, keyspace
 from lsm.api.db import Isolation
 from lsm.api.keyspace import Version
 from lsm.api.mapping import Bytes, K, KIn, V, VIn
 from lsm.api.retries import Retries
-from lsm.base.options import Duration, OnProgress
+from lsm.base.options import Duration, OnProgress, seconds
 from lsm.base.waiting import attempt, writer_name
 from lsm.codecs import Codec
-from lsm.engine.feed import Change
 from lsm.errors import ConflictError
+from lsm.past.changes import Change
+from lsm.past.diff import Difference
 
 T = TypeVar("T")
 P = ParamSpec("P")
@@ -196,6 +198,21 @@ class Collection(Updates[K, V, KIn, VIn]):
 
     async def history(self, key: KIn) -> list[Version[V]]:
         return await call(self.blocking.history, key)
+
+    def diff(
+        self,
+        old: State,
+        new: State = None,
+        start: KIn | None = None,
+        stop: KIn | None = None,
+        *,
+        prefix: KIn | None = None,
+    ) -> Scan[Difference]:
+        states = _plain(old), _plain(new)
+        return Scan(partial(self.blocking.diff, *states, start, stop, prefix=prefix))
+
+    async def revert(self, to: State, *, save_as: str | None = None) -> int:
+        return await on_thread(partial(self.blocking.revert, _plain(to), save_as=save_as))
 
     async def ingest(
         self,
@@ -382,8 +399,11 @@ class DB(_HasKeyspaces[Keyspace], Collection[bytes, bytes, Bytes, Bytes]):
     def open_snapshot(self, name: str) -> Opening[Snapshot]:
         return _opening(Snapshot, partial(self.blocking.open_snapshot, name))
 
-    def changes(self, since: int) -> Scan[Change]:
-        return Scan(partial(self.blocking.changes, since))
+    def changes(
+        self, since: int, *, follow: bool = False, timeout: Duration | None = None
+    ) -> Scan[Change]:
+        begin = partial(self.blocking.changes, since, follow=follow, timeout=timeout)
+        return Feed(begin, inf if timeout is None else seconds("timeout", timeout))
 
     async def close(self) -> None:
         """It goes on to its end even if it is cancelled."""
@@ -391,6 +411,13 @@ class DB(_HasKeyspaces[Keyspace], Collection[bytes, bytes, Bytes, Bytes]):
 
     async def __aexit__(self, *exception: object) -> None:
         await self.close()
+
+
+State = Snapshot | keyspace.State
+
+
+def _plain(state: State) -> Any:
+    return state.blocking if isinstance(state, Snapshot) else state
 
 
 def _opening(twin: Callable[[Any], Any], begin: Callable[[], Any]) -> Opening[Any]:

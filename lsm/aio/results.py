@@ -20,6 +20,7 @@ KIn = TypeVar("KIn")
 Block = TypeVar("Block", bound=AbstractAsyncContextManager[Any, None])
 
 BATCH_SECONDS = 0.002  # that a thread spends on fetching items in one go
+LONGEST_WAIT = 0.25
 
 
 class Done:
@@ -174,3 +175,25 @@ class RangeScan(Scan[T]):
         else:
             self._ended = True
             self._source.close()
+
+
+class Feed(Scan[T]):
+    """A change feed. A thread waits for it a moment at a time, so that none is left waiting."""
+
+    def __init__(self, open_feed: Callable[[], Any], timeout: float) -> None:
+        super().__init__(open_feed)
+        self._timeout = timeout
+        self._waited = 0.0  # since the last change
+
+    def _fetch_batch(self) -> None:
+        started = time.monotonic()
+        if not self._source.wait(min(LONGEST_WAIT, max(self._timeout - self._waited, 0))):
+            self._waited += time.monotonic() - started
+            if self._waited >= self._timeout:
+                self._ended = True
+                self._source.close()
+            return
+        self._waited, deadline = 0.0, time.monotonic() + BATCH_SECONDS
+        self._step()
+        while not self._ended and time.monotonic() < deadline and self._source.wait(0):
+            self._step()

@@ -276,3 +276,35 @@ async def test_errors_are_those_of_the_store(open_db):
     for refused in (db.get(b"k"), anext(scan)):
         with pytest.raises(lsm.ClosedError):
             await refused
+
+
+@in_a_loop
+async def test_diff_and_revert(path, disk):
+    async with lsm.aio.open(path, cache_size=0) as db:
+        await db.ingest({b"k": b"old"})
+        async with db.snapshot() as before:
+            await db.put(b"k", b"new")
+            assert [(d.old, d.new) async for d in db.diff(before)] == [(b"old", b"new")]
+            assert (await db.revert(before), await db.get(b"k")) == (3, b"old")
+    assert disk.on_the_loop == []
+
+
+@pytest.mark.parametrize("ending", ["timeout", "close the feed", "close the store"])
+@in_a_loop
+async def test_a_feed_follows_the_writes_of_its_own_loop(open_db, ending):
+    db, seen = lsm.aio.wrap(open_db()), []
+    feed = db.changes(0, follow=True, timeout=1 if ending == "timeout" else None)
+
+    async def follow():
+        async for change in feed:
+            seen.append(change.seq)
+
+    following = asyncio.create_task(follow())
+    for seq in (1, 2, 3):
+        await db.put(b"k", b"")
+        while len(seen) < seq:
+            await asyncio.sleep(0.001)
+    if ending != "timeout":
+        await (feed if ending == "close the feed" else db).close()
+    await following
+    assert seen == [1, 2, 3]

@@ -2,6 +2,7 @@
 
 import re
 import subprocess
+import sys
 from pathlib import Path
 
 import click
@@ -44,3 +45,14 @@ def test_every_command_has_an_example():
 def test_every_repair_is_strict():
     repairs = [command for command, _ in EXAMPLES if "lsm repair" in command]
     assert repairs and all("--strict" in command for command in repairs)
+
+
+def test_the_command_in_the_readme_works_after_its_program(tmp_path, environment):
+    readme = Path(__file__).parents[3] / "README.md"
+    [program] = re.findall(r"```python\n(.*?)```", readme.read_text(), re.DOTALL)
+    [(command, shown)] = re.findall(
+        r"```console\n\$ (.*?)\n(.*?)```", readme.read_text(), re.DOTALL
+    )
+    options = {"cwd": tmp_path, "env": environment, "check": True, "capture_output": True}
+    subprocess.run([sys.executable, "-c", program], **options)
+    assert subprocess.run(command, shell=True, text=True, **options).stdout == shown.strip()
