@@ -70,12 +70,6 @@ class Seats:
         with Descriptor(self._system.open(self._place, os.O_RDWR)) as unlocked:
             return Board(unlocked, _offset(number), fd if small else -1)
 
-    def leave(self, seat: Board) -> None:
-        number = _number_in(seat.token)
-        seat.leave()
-        if number >= 0:
-            self._system.unlock_byte(self._lock.fileno(), FIRST_SEAT_BYTE + number)
-
     def occupant(self, token: int) -> Occupant | None:
         """None if the handle that had this token is gone."""
         number = _number_in(token)

@@ -13,10 +13,10 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from lsm.base.locks import Lock, Rank
+from lsm.base.locks import Lock, Rank, reentrant_call
 from lsm.base.options import Options, Settings
 from lsm.base.process import Bracket, Descriptor
-from lsm.base.threads import pause
+from lsm.base.threads import current_task, pause
 from lsm.base.waiting import before_wait
 from lsm.disk.board import Board
 from lsm.disk.directory import Directory, locked_by
@@ -38,6 +38,8 @@ from wal.tail import Tail
 # Whoever is writing ends a segment by its own `memtable_size`, long before this.
 SEGMENT_CAPACITY = 0xF0000000
 LEAVING_PATIENCE = 1.0  # seconds, for the door. Without it we leave as if we were not the last
+
+_at_doors: list[tuple[object, str]] = []  # tasks that are coming to a store or going, and its path
 
 
 def _inherited() -> Error:
@@ -110,6 +112,7 @@ class _SeatedFollower(Follower):
 
 class SharedWriter(Writer):
     _refusal_after_fork = staticmethod(_inherited)
+    _is_alone = False
 
     def __init__(self, directory: Directory, options: Options, settings: dict[str, Any]) -> None:
         self._reopening = Lock(Rank.REOPEN)
@@ -122,7 +125,9 @@ class SharedWriter(Writer):
     def _open(self, options: Options, clock: Clock, settings: dict[str, Any]) -> None:
         directory = self._directory
         directory.lock(shared=True, timeout=options.timeout)
-        with self._door():
+        if (current_task(), directory.path) in _at_doors:
+            raise reentrant_call()
+        with self._visit(), self._door():
             if not self._enter_door(options.patience):
                 raise locked_by(directory.path, directory.seats().pids())
             board = self._take_shared_seat(options, settings)
@@ -149,6 +154,10 @@ class SharedWriter(Writer):
 
         lock = self._directory.lock_descriptor
         return Bracket(lambda: None, leave)
+
+    def _visit(self) -> Bracket:
+        visit = current_task(), self._directory.path
+        return Bracket(partial(_at_doors.append, visit), partial(_at_doors.remove, visit))
 
     def _enter_door(self, patience: float) -> bool:
         directory, deadline = self._directory, time.monotonic() + patience
@@ -229,34 +238,45 @@ class SharedWriter(Writer):
         if self._is_in_use():
             super().wind_down()
 
-    def _save(self, *, for_good: bool) -> None:
-        """Only the last flushes, or short-lived processes would make a table each."""
-        directory, tip = self._directory, self.store.tip
+    def _save_and_release(self) -> None:
+        """The door opens as our seat goes, so that the last to leave knows that it is."""
+        with self._visit(), self._door():
+            self._is_alone = self._finds_itself_alone()
+            try:
+                super()._save_and_release()
+            finally:
+                self._is_alone = False
+
+    def _finds_itself_alone(self) -> bool:
         with self.compactor.flush_lock.hold(False), self.installer.lock.hold(False):
             pass  # our threads are done with them
-        with self._door():
-            has_door = self._enter_door(LEAVING_PATIENCE)
-            if has_door and not directory.seats().occupants():
-                tip.catch_up()
-                if for_good:
-                    self.compactor.merge_lock.widen(True)
-                    assert self._follower is not None
-                    self._follower.release(but=tip.view.lease)
-                super()._save(for_good=for_good)
-            elif not directory.is_removed():
-                self._sync_before_leaving(for_good)
-                if for_good:  # before the door opens, so that the last one knows that it is
-                    assert self._board is not None
-                    directory.seats().leave(self._board)
+        return self._enter_door(LEAVING_PATIENCE) and not self._directory.seats().occupants()
 
-    def _sync_before_leaving(self, for_good: bool) -> None:
+    def _save(self, *, for_good: bool) -> None:
+        """Only the last flushes, or short-lived processes would make a table each."""
+        tip = self.store.tip
+        if self._directory.is_removed():
+            return
+        if not for_good:
+            self._sync_before_leaving()
+            for segment in tip.log.segments[:]:
+                self._directory.synced_at_exit(segment.fd)
+            if not self._directory.seats().occupants():
+                super()._save(for_good=False)
+        elif self._is_alone:
+            self.compactor.merge_lock.widen(True)
+            tip.catch_up()
+            assert self._follower is not None
+            self._follower.release(but=tip.view.lease)
+            super()._save(for_good=True)
+        else:
+            self._sync_before_leaving()
+
+    def _sync_before_leaving(self) -> None:
         tip = self.store.tip
         if tip.synced_seq < tip.seq:
             tip.log_epoch(*self.store.retention.note_time())
             tip.sync()
-        if not for_good:
-            for segment in tip.log.segments[:]:
-                self._directory.synced_at_exit(segment.fd)
 
     def _release(self) -> None:
         try:

@@ -40,6 +40,7 @@ def _forked() -> Error:
 
 class Writer:
     _refusal_after_fork = staticmethod(_forked)
+    _is_alone = True  # no other writer has the store, or can come in
 
     def __init__(self, directory: Directory, options: Options, settings: dict[str, Any]) -> None:
         self._directory = directory
@@ -102,12 +103,6 @@ class Writer:
             if system.overwrites_in_place(place) and not system.why_not_shared(place):
                 self._board = tip.board = tip.pins.board = board = seats.take(small=True)
                 board.publish()
-
-    def _leave_seat(self) -> None:
-        """For the only writer."""
-        if self._board is not None:
-            self._board.leave()
-            self._directory.seats().clear_away()
 
     def _wire(self, admission: type[Admission]) -> None:
         store = self.store
@@ -246,7 +241,6 @@ class Writer:
                 with self.installer.lock.hold():
                     self.reaper.forget_readers()
                     self.reaper.clear_leftovers()
-                self._leave_seat()
             else:
                 self.reaper.sweep()
         except (OSError, CorruptionError) as error:
@@ -292,6 +286,8 @@ class Writer:
         try:
             if self._board is not None:
                 self._board.leave()
+                if self._is_alone:
+                    self._directory.seats().clear_away()
             if self._log is not None:
                 self._log.retire(1 << 62)
                 shut(self.store.tip)

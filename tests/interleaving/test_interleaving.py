@@ -29,6 +29,11 @@ def test_interleavings(cases, part):
     assert interleaving.play(chosen) > 0.95 * len(chosen)
 
 
+def test_interleavings_on_a_shared_store():
+    chosen = interleaving.plan(1, quick=True, shared=True)[::5]
+    assert interleaving.play(chosen, shared=True) > 0.9 * len(chosen)
+
+
 def test_the_cut_has_every_kind_of_point_and_of_disturbance(cases):
     kinds = {"line", "exit", "clock", "codec", "progress", "log"}
     assert {case.point.kind for case in cases} == kinds
