@@ -1,6 +1,7 @@
 """Draws the manual's charts from a run's results."""
 
 import matplotlib.pyplot as plt
+from matplotlib.ticker import LogLocator
 
 from bench import compaction, core
 
@@ -25,8 +26,6 @@ def draw_core(results, path):
         ]
         if engine != "snaplsm":
             axes.scatter(*zip(*points, strict=True), label=engine, color=COLOURS[engine], zorder=3)
-    targets = [core.ROWS[row].target for row in rows]
-    axes.scatter(targets, range(len(rows)), marker="|", s=200, color="black", label="our target")
     axes.axvline(1, color=COLOURS["snaplsm"], label="snaplsm")
     axes.set_xscale("log")
     ticks = [2**power for power in range(-1, 7)]
@@ -40,31 +39,25 @@ def draw_core(results, path):
 
 
 def draw_compaction(results, path):
-    figure, grid = plt.subplots(
-        3, 4, figsize=(12, 8), layout="constrained", height_ratios=[2, 1, 1]
-    )
-    for (disk, amplification, read), scenario in zip(grid.T, compaction.SCENARIOS, strict=True):
+    figure, grid = plt.subplots(2, 2, figsize=(9, 6.5), layout="constrained", sharex=True)
+    for axes, scenario in zip(grid.flat, compaction.SCENARIOS, strict=False):
         for engine, figures in results.items():
-            disk.plot(figures[f"{scenario}: sizes"], label=engine, color=COLOURS[engine])
-            amplification.bar(engine, figures[f"{scenario}: amplification"], color=COLOURS[engine])
-            read.bar(engine, figures[f"{scenario}: read"], color=COLOURS[engine], log=True)
-        disk.axvspan(
-            compaction.ROUNDS, compaction.ROUNDS + compaction.IDLE_SECONDS, color="#f0f0f0"
-        )
-        disk.set(title=scenario, xlabel="rounds, then idle seconds (grey)", yscale="log")
-        for bars in (amplification, read):
-            bars.set_xticks([])
-            for container in bars.containers:
-                bars.bar_label(container, fmt="{:.3g}", fontsize=7)
-            bars.margins(y=0.2)
-    for axes, label in zip(
-        grid[:, 0], ["disk over live data", "write amplification", "read, µs"], strict=True
-    ):
-        axes.set_ylabel(label)
+            style = "--" if engine == "snaplsm-interval" else "-"
+            sizes = figures[f"{scenario}: sizes"]
+            axes.plot(sizes, style, label=engine, color=COLOURS.get(engine), linewidth=2)
+        idle = compaction.ROUNDS, compaction.ROUNDS + compaction.IDLE_SECONDS
+        axes.axvspan(*idle, color="#f0f0f0")
+        axes.set(title=scenario, yscale="log")
+        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axes.yaxis.set_major_formatter("{x:g}")
+        axes.minorticks_off()
+        axes.grid(color="#e4e4e4")
+    figure.supxlabel("rounds of writes, then idle seconds (grey)")
+    figure.supylabel("disk use over live data")
     figure.legend(
         *grid[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=5, frameon=False
     )
-    figure.savefig(path, dpi=90)
+    figure.savefig(path, dpi=100)
 
 
 CHARTS = {"core": draw_core, "compaction": draw_compaction}
