@@ -50,11 +50,11 @@ def characters():
 
 DATA = {"text": packages, "source code": source, "JSON": characters}
 MEASURES = {
-    "load": Row("put in batches, and compact"),
+    "load": Row("put in batches, and compact", None),
     "disk": Row("disk, of the data", 1.2, "%"),
     "first": Row(f"the first {FIRST_GETS:,} gets after opening", 1.5, rivals=LSM_PEERS),
     "later": Row("random gets after that", 0.7),
-    "scan": Row("full scan after reopening, per pair", rivals=LSM_PEERS),
+    "scan": Row("full scan after reopening, per pair", None),
 }
 ROWS = {
     f"{data} {name}": row._replace(label=f"{data}: {row.label}")
