@@ -12,6 +12,9 @@ OUTPUT = {
     "cache": "computing\n144 144\ncomputing\n144\n",
     "replica": "{b'log': b'copied, then appended'} {'bolts': 12}\n",
     "secondary_index": "north ['bolts', 'nuts']\nsouth []\n",
+    "training_set": "".join(
+        f"{method}: 1,000 samples, whose labels add up to 4,500\n" for method in ("fork", "spawn")
+    ),
     "web_counter": "/hello has had 3 visits\n",
 }
 
