@@ -20,8 +20,8 @@ from lsm.api.retries import Retries
 from lsm.base.options import Duration, OnProgress
 from lsm.base.waiting import writer_name
 from lsm.codecs import Codec
-from lsm.engine.feed import Change
 from lsm.errors import ConflictError
+from lsm.past.changes import Change
 
 T = TypeVar("T")
 P = ParamSpec("P")
