@@ -23,10 +23,10 @@ try:
 except ImportError as error:
     raise ImportError("lsm.contrib.zarr needs zarr 3: pip install 'snaplsm[zarr]'") from error
 
+from lsm.aio.calls import call
 from lsm.api.db import DB, open
 from lsm.api.snapshot import Snapshot, reopen_snapshot
 from lsm.base.options import MIB, Path
-from lsm.contrib.bridge import call
 
 __all__ = ["LsmStore"]
 
@@ -202,7 +202,8 @@ class LsmStore(Store):
         """The bytes in a directory. Cost: a lookup for each key."""
         size = 0
         async for key in self.list_prefix(prefix):
-            size += await call(self._attach()[1].value_size, key.encode()) or 0
+            with suppress(FileNotFoundError):  # it has been deleted since
+                size += await self.getsize(key)
         return size
 
     # Listing. As in zarr's LocalStore, a prefix names a directory: "a" does not cover "ab".

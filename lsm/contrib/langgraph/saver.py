@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import asyncio
 import builtins
 import os
 from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Mapping, Sequence
@@ -23,10 +22,10 @@ from langgraph.checkpoint.base import (
 )
 from langgraph.checkpoint.serde.base import SerializerProtocol
 
+from lsm.aio.calls import call, on_thread
 from lsm.api.commits import Transaction
 from lsm.api.db import DB, open
 from lsm.base.options import Duration, Path, seconds
-from lsm.contrib.bridge import call
 from lsm.contrib.langgraph import checkpoints, pruning, transcripts
 from lsm.contrib.langgraph.checkpoints import NewCheckpoint, NewWrites, address_of, config_of
 from lsm.contrib.langgraph.thread import (
@@ -91,7 +90,7 @@ class LsmSaver(BaseCheckpointSaver[str]):
         return self
 
     async def __aexit__(self, *exception: object) -> None:
-        await asyncio.to_thread(self.close)
+        await on_thread(self.close)
 
     def __repr__(self) -> str:
         return f"<LsmSaver {self.db.path!r}>"
@@ -216,7 +215,7 @@ class LsmSaver(BaseCheckpointSaver[str]):
         limit: int | None = None,
     ) -> AsyncIterator[CheckpointTuple]:
         """Cost: that of `list`."""
-        for found in await asyncio.to_thread(self._search, config, filter, before, limit):
+        for found in await on_thread(self._search, config, filter, before, limit):
             yield await call(self._load, found)
 
     async def aget_delta_channel_history(
@@ -256,19 +255,19 @@ class LsmSaver(BaseCheckpointSaver[str]):
 
     async def acopy_thread(self, source_thread_id: str, target_thread_id: str) -> None:
         """Cost: that of `copy_thread`."""
-        await asyncio.to_thread(self.copy_thread, source_thread_id, target_thread_id)
+        await on_thread(self.copy_thread, source_thread_id, target_thread_id)
 
     async def adelete_thread(self, thread_id: str) -> None:
         """Cost: that of `delete_thread`."""
-        await asyncio.to_thread(self.delete_thread, thread_id)
+        await on_thread(self.delete_thread, thread_id)
 
     async def adelete_for_runs(self, run_ids: Sequence[str]) -> None:
         """Cost: that of `delete_for_runs`."""
-        await asyncio.to_thread(self.delete_for_runs, run_ids)
+        await on_thread(self.delete_for_runs, run_ids)
 
     async def aprune(self, thread_ids: Sequence[str], *, strategy: str = "keep_latest") -> None:
         """Cost: that of `prune`."""
-        await asyncio.to_thread(self.prune, thread_ids, strategy=strategy)
+        await on_thread(partial(self.prune, thread_ids, strategy=strategy))
 
     def _present(self) -> Rows:
         """The rows as they are now, held until the last reference to them goes."""

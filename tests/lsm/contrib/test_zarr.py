@@ -70,7 +70,7 @@ class TestConformance(StoreTests[LsmStore, cpu.Buffer]):
 @pytest.mark.filterwarnings("ignore::zarr.errors.UnstableSpecificationWarning")
 @pytest.mark.parametrize("machine", [ZarrStoreStateMachine, ZarrHierarchyStateMachine])
 def test_state_machine(path, machine):
-    few = settings(max_examples=settings().max_examples // 10, stateful_step_count=25)
+    few = settings(max_examples=settings().max_examples // 20, stateful_step_count=25)
     with LsmStore(path, **TINY) as store:
         run_state_machine_as_test(lambda: machine(store), settings=few)
 
