@@ -28,8 +28,9 @@ SUITES = [
     "large",
     "bulk",
     "compaction",
+    "frameworks",
 ]
-RIVALS = {"plyvel", "rocksdict", "lmdb"}  # that the targets are set against
+RIVALS = {"plyvel", "rocksdict", "lmdb", "usual"}  # that the targets are set against
 STOLEN = {"stolen": Row("processor time that the host withheld", None, "%")}
 
 

@@ -271,6 +271,16 @@ class Sqlite(Engine):
         self.execute("PRAGMA wal_checkpoint(TRUNCATE)")
 
 
+class Usual(Engine):
+    """Only a path, at which a suite opens a framework's usual back end."""
+
+    def open(self):
+        pass
+
+    def close(self):
+        pass
+
+
 ENGINES = {
     "snaplsm": Snaplsm,
     "snaplsm-interval": SnaplsmInterval,
@@ -278,4 +288,5 @@ ENGINES = {
     "rocksdict": Rocksdict,
     "lmdb": Lmdb,
     "sqlite": Sqlite,
+    "usual": Usual,
 }
