@@ -20,7 +20,7 @@ from langgraph.checkpoint.base import (
 )
 from langgraph.checkpoint.serde.base import SerializerProtocol
 
-from lsm.contrib.langgraph import transcripts
+from lsm.contrib.langgraph import transcripts, values
 from lsm.contrib.langgraph.thread import (
     ANCESTOR,
     CHECKPOINT,
@@ -108,11 +108,11 @@ class NewCheckpoint:
     def store(self, thread: WritableThread) -> None:
         ns, record = self.ns, self._record
         for channel, value in self._values.items():
-            key = VALUE, ns, channel, record.versions[channel]
+            key = ns, channel, record.versions[channel]
             if channel in self._blobs:
-                thread.put(key, self._blobs[channel])
-            elif not thread.has(*key):  # it expired, or was pruned, while the graph ran
-                thread.put(key, self._serde.dumps_typed(value))
+                values.store(thread, *key, self._blobs[channel])
+            elif not thread.has(VALUE, *key):  # it expired, or was pruned, while the graph ran
+                values.store(thread, *key, self._serde.dumps_typed(value))
         if self._appends:
             self._store_transcripts(thread)
         if record.deltas and record.parent:
@@ -225,7 +225,7 @@ def _values(
     for channel in channels:
         if pointer := record.pointers.get(channel):
             yield channel, transcripts.Pointer(*pointer)
-        elif blob := thread.get(VALUE, ns, channel, record.versions.get(channel)):
+        elif blob := values.load(thread, ns, channel, record.versions.get(channel)):
             yield channel, _loads(serde, blob)
 
 

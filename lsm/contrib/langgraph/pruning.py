@@ -9,9 +9,9 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable
 
-from lsm.contrib.langgraph import transcripts
+from lsm.contrib.langgraph import transcripts, values
 from lsm.contrib.langgraph.checkpoints import Record, holds
-from lsm.contrib.langgraph.thread import ANCESTOR, CHECKPOINT, RUN, VALUE, WRITE, WritableThread
+from lsm.contrib.langgraph.thread import ANCESTOR, CHECKPOINT, RUN, WRITE, WritableThread
 
 Records = dict[str, Record]  # of one namespace, by id
 
@@ -62,9 +62,7 @@ def _prune_namespace(thread: WritableThread, ns: str, records: Records, kept: Re
             thread.delete(key)
     versions = {pair for record in kept.values() for pair in record.versions.items()}
     seeds = {(channel, records[id].versions.get(channel)) for id, channel in replayed}
-    for key in thread.keys(VALUE, ns):
-        if key[2:] not in versions and key[2:] not in seeds:
-            thread.delete(key)
+    values.keep_only(thread, ns, versions | seeds)
     transcripts.keep_only(thread, ns, (p for each in kept.values() for p in each.pointers.values()))
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import builtins
 import os
+import random
 from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from itertools import islice
@@ -39,6 +40,9 @@ from lsm.contrib.langgraph.thread import (
 )
 
 Found = tuple[Thread, str, str]  # with a namespace and a checkpoint's id
+
+_branches = random.Random()  # our own, since processes that seed theirs alike would collide
+os.register_at_fork(after_in_child=_branches.seed)
 
 
 class LsmSaver(BaseCheckpointSaver[str]):
@@ -134,7 +138,7 @@ class LsmSaver(BaseCheckpointSaver[str]):
     def get_next_version(self, current: str | None, channel: None) -> str:
         """A later version, which no other branch of the thread shares. Cost: constant."""
         number = 0 if current is None else int(str(current).partition(".")[0])
-        return f"{number + 1:032}.{os.urandom(8).hex()}"
+        return f"{number + 1:032}.{_branches.getrandbits(64):016x}"
 
     # Writing.
 

@@ -6,7 +6,8 @@ and bytes that the saver's serializer makes, and `ns` is the namespace of a grap
     (thread,)                                  Life
     (thread, CHECKPOINT, ns, id)               checkpoints.Record
     (thread, ANCESTOR, ns, id)                 the same, deleted, but needed by a descendant
-    (thread, VALUE, ns, channel, version)      blob
+    (thread, VALUE, ns, channel, version)      values.Value
+    (thread, PIECE, ns, digest)                bytes of one value or of several
     (thread, WRITE, ns, id, task, index)       task's path, channel, blob
     (thread, TRANSCRIPT, ns, transcript)       transcripts.Header
     (thread, ENTRY, ns, transcript, position)  message's id, blob
@@ -28,7 +29,7 @@ from lsm.api.mapping import Reads, Transacts
 
 KEYSPACE = "langgraph"
 CHECKPOINT, ANCESTOR, VALUE, WRITE = "checkpoint", "ancestor", "value", "write"
-TRANSCRIPT, ENTRY, RUN = "transcript", "entry", "run"
+PIECE, TRANSCRIPT, ENTRY, RUN = "piece", "transcript", "entry", "run"
 
 RENEWAL_STEP = 16 << 20  # bytes in one commit, so that a thread may outgrow a transaction
 

@@ -175,6 +175,35 @@ def test_a_value_is_serialized_and_stored_once_for_each_version(db):
     assert db.keyspace("langgraph").count(prefix=("t", "value", "", "document")) == 1
 
 
+def test_versions_share_their_bytes_and_pruning_frees_the_rest(db):
+    def size(kind):
+        rows = db.keyspace("langgraph")
+        return sum(map(rows.value_size, rows.scan_keys(prefix=("t", kind))))
+
+    saver, rng = LsmSaver(db), random.Random(0)
+    graph, said = chat(saver), [rng.randbytes(5000).hex() for _ in range(20)]
+    for number, text in enumerate(said):
+        graph.invoke({"messages": [HumanMessage(text, id=str(number))]}, thread("t"))
+    for state in graph.get_state_history(thread("t")):
+        found = texts(state.values)[::2]
+        assert found == said[: len(found)]
+    assert size("value") + size("piece") < 4 * 200_000  # whole, the versions would take 4 MB
+    saver.prune(["t"])
+    assert texts(graph.get_state(thread("t")).values)[::2] == said
+    assert size("value") + size("piece") < 1.1 * 200_000
+
+
+def test_values_of_each_size_around_a_piece_s(db):
+    saver, rng = LsmSaver(db), random.Random(0)
+    for size in (0, 1, 15, 16, 17, 2015, 2016, 2017, 4015, 4016, 4017):
+        given, versions = (
+            {"zeros": bytes(size), "b": rng.randbytes(size)},
+            {"zeros": size, "b": size},
+        )
+        checkpoint = generate_checkpoint(channel_values=given, channel_versions=versions)
+        assert saver.get(saver.put(thread("t"), checkpoint, {}, versions)) == checkpoint
+
+
 def test_listing_across_threads_and_namespaces(db):
     saver, rng, stored = LsmSaver(db), random.Random(0), []
     for number in range(40):
@@ -215,7 +244,7 @@ def test_pruning_keeps_the_state_and_bounds_the_rows(db, kind):
         assert (texts(state.values), state.values["document"]) == (dialogue(turns), "written once")
         rows = kinds_of_rows(db)
         assert rows["value"] <= 2 and rows["run"] == 1
-        sizes.append(rows.total() - rows["entry"])
+        sizes.append(rows.total() - rows["entry"] - rows["piece"])
     assert max(sizes) <= (21 if kind == "delta" else 4)
     saver.prune(["t"], strategy="delete")
     assert list(db.keyspace("langgraph")) == []
