@@ -18,11 +18,12 @@ from lsm.contrib.langgraph import LsmSaver
 from lsm.contrib.zarr import LsmStore
 
 ENGINES = ["snaplsm", "usual"]
+STEPS = {"write": "write", "durable": "write, close and sync", "read": "open and read"}
 ROWS = {
-    "write 4": Row("zarr, 4 KiB chunks: write and close", 1.5, "µs a chunk"),
-    "read 4": Row("zarr, 4 KiB chunks: open and read", 1.5, "µs a chunk"),
-    "write 1024": Row("zarr, 1 MiB chunks: write and close", 1, "µs a chunk"),
-    "read 1024": Row("zarr, 1 MiB chunks: open and read", 1, "µs a chunk"),
+    f"{name} {kib}": Row(f"zarr, chunks of {size}: {label}", target, "µs a chunk")
+    for kib, size, target in [(4, "4 KiB", 1.5), (1024, "1 MiB", 1)]
+    for name, label in STEPS.items()
+} | {
     "points": Row("zarr: a point in a shard of 64 MiB"),
     "turn synced": Row("LangGraph: a turn, each commit synced"),
     "turn unsynced": Row("LangGraph: a turn, with no commit waiting for the device"),
@@ -61,17 +62,20 @@ def _chunks(store_type, path, kib, count):
     data = _measurements(count * kib * 256).reshape(count, -1)
     found = []
 
-    def write():
-        with store_type(path) as store:
-            array = zarr.create_array(store, shape=data.shape, chunks=(1, kib * 256), dtype="f4")
-            array[:] = data
+    def settle():
+        store.close()
+        os.sync()  # LocalStore syncs nothing
 
     def read():
         with store_type(path, read_only=True) as store:
             found.append(zarr.open_array(store, mode="r")[:])
 
-    yield f"write {kib}", per_op(count, write)
     os.sync()
+    store = store_type(path)
+    array = zarr.create_array(store, shape=data.shape, chunks=(1, kib * 256), dtype="f4")
+    written = per_op(count, array.__setitem__, ..., data)
+    yield f"write {kib}", written
+    yield f"durable {kib}", written + per_op(count, settle)
     yield f"read {kib}", per_op(count, read)
     assert np.array_equal(found[0], data)
 

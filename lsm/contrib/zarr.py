@@ -9,7 +9,7 @@ from contextlib import suppress
 from datetime import datetime
 from itertools import islice
 from typing import Any, Self
-from weakref import WeakValueDictionary
+from weakref import WeakValueDictionary, ref
 
 try:
     from zarr.abc.store import (
@@ -37,8 +37,19 @@ SAVED_OPTIONS = ("gc", "keep_history", "max_versions")
 View = DB | Snapshot
 Version = str | int | datetime
 
-# zarr copies a store to change its mode, and Dask unpickles one for each task. Neither closes them.
-_handles: WeakValueDictionary[object, DB] = WeakValueDictionary()
+
+class _Handle:
+    """An open store, shared by the objects that refer to this one.
+
+    zarr copies a store to change its mode, and Dask unpickles one for each task. They close no
+    copy, so the handle must end with its last reference.
+    """
+
+    def __init__(self, db: DB) -> None:
+        self.db = db
+
+
+_handles: WeakValueDictionary[object, _Handle] = WeakValueDictionary()
 
 
 class LsmStore(Store):
@@ -63,7 +74,7 @@ class LsmStore(Store):
         self.snapshot = snapshot
         self._seq: int | None = None  # of the snapshot, which no copy may find moved
         self._options = options
-        self._attached: tuple[DB, View] | None = None
+        self._attached: tuple[_Handle, View] | None = None
         # zarr lets a read-only store be made before what it will read.
         if snapshot is not None or not read_only:
             self._attach()
@@ -71,7 +82,7 @@ class LsmStore(Store):
     @property
     def db(self) -> DB:
         """The open store, for upkeep. Close this object, and not the store."""
-        return self._attach()[0]
+        return self._attach()[0].db
 
     def with_read_only(self, read_only: bool = False) -> Self:
         """A copy in that mode. Cost: constant."""
@@ -84,12 +95,16 @@ class LsmStore(Store):
     def close(self) -> None:
         """Make every write durable, and close the handle unless an equal store still uses it.
 
-        Cost: a sync, and a flush if it does close.
+        Cost: a flush, or a sync if it stays open.
         """
         super().close()
-        attached, self._attached = self._attached, None
-        if attached and not attached[0].closed:
-            attached[0].sync()
+        if self._attached:
+            db, handle = self._attached[0].db, ref(self._attached[0])
+            self._attached = None
+            if handle() is None:
+                db.close()
+            elif not db.closed:
+                db.sync()
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_attached": None, "_is_open": False}
@@ -125,7 +140,7 @@ class LsmStore(Store):
 
         Cost: it reads the chunks that were written between the two.
         """
-        found = self.db.diff(old, self.snapshot if new is None else new)
+        found = self.db.diff(old, _one_state(self._view()) if new is None else new)
         return {each.key.decode(): each.kind for each in found if each.keyspace is None}
 
     def revert(self, to: Version, *, save_as: str | None = None) -> None:
@@ -145,7 +160,7 @@ class LsmStore(Store):
         byte_range: ByteRequest | None = None,
     ) -> Buffer | None:
         """The value or a part of it, or None. Cost: the bytes that it returns."""
-        return _read(self._attach()[1], key, prototype, byte_range)
+        return _read(self._view(), key, prototype, byte_range)
 
     async def get(
         self,
@@ -154,13 +169,13 @@ class LsmStore(Store):
         byte_range: ByteRequest | None = None,
     ) -> Buffer | None:
         """Cost: that of `get_sync`."""
-        return await call(_read, self._attach()[1], key, prototype, byte_range)
+        return await call(_read, self._view(), key, prototype, byte_range)
 
     async def get_partial_values(
         self, prototype: BufferPrototype, key_ranges: Iterable[tuple[str, ByteRequest | None]]
     ) -> builtins.list[Buffer | None]:
         """Several reads of one state. Cost: the bytes that it returns."""
-        return await call(self._read_all, prototype, [*key_ranges])
+        return await call(_read_all, self._view(), prototype, [*key_ranges])
 
     def get_ranges_sync(
         self,
@@ -171,10 +186,7 @@ class LsmStore(Store):
         **coalescing: Any,
     ) -> Sequence[tuple[int, Buffer | None]]:
         """Numbered parts of one value. Cost: their bytes, and not those between them."""
-        parts = self._read_all(prototype, [(key, each) for each in byte_ranges])
-        if parts and parts[0] is None:
-            raise ExceptionGroup("there is no such shard", [FileNotFoundError(key)])
-        return [*enumerate(parts)]
+        return _read_parts(self._view(), key, prototype, byte_ranges)
 
     async def get_ranges(
         self,
@@ -185,15 +197,15 @@ class LsmStore(Store):
         **coalescing: Any,
     ) -> AsyncIterator[Sequence[tuple[int, Buffer | None]]]:
         """Cost: that of `get_ranges_sync`."""
-        yield await call(lambda: self.get_ranges_sync(key, byte_ranges, prototype=prototype))
+        yield await call(_read_parts, self._view(), key, prototype, byte_ranges)
 
     async def exists(self, key: str) -> bool:
         """Cost: a lookup that reads no chunk."""
-        return await call(self._attach()[1].value_size, key.encode()) is not None
+        return await call(self._view().value_size, key.encode()) is not None
 
     async def getsize(self, key: str) -> int:
         """Cost: a lookup that reads no chunk."""
-        size: int | None = await call(self._attach()[1].value_size, key.encode())
+        size: int | None = await call(self._view().value_size, key.encode())
         if size is None:
             raise FileNotFoundError(key)
         return size
@@ -254,15 +266,18 @@ class LsmStore(Store):
     def _identity(self) -> tuple[object, ...]:
         return self.path, self.snapshot, self._seq
 
-    def _attach(self) -> tuple[DB, View]:
+    def _attach(self) -> tuple[_Handle, View]:
         attached = self._attached
-        if attached is None or attached[0].closed:
-            db = _handle(self.path, {**self._options, "read_only": self.read_only})
+        if attached is None or attached[0].db.closed:
+            handle = _handle(self.path, {**self._options, "read_only": self.read_only})
             # The store has these now, and may be given others that a copy must not undo.
             self._options = {k: v for k, v in self._options.items() if k not in SAVED_OPTIONS}
             self._options["create"] = False
-            attached = self._attached = db, self._view_of(db)
+            attached = self._attached = handle, self._view_of(handle.db)
         return attached
+
+    def _view(self) -> View:
+        return self._attach()[1]
 
     def _view_of(self, db: DB) -> View:
         if self.snapshot is None:
@@ -273,22 +288,12 @@ class LsmStore(Store):
 
     def _writable(self) -> DB:
         self._check_writable()
-        return self._attach()[0]
-
-    def _one_state(self) -> Snapshot:
-        view = self._attach()[1]
-        return view.snapshot() if isinstance(view, DB) else view
-
-    def _read_all(
-        self, prototype: BufferPrototype, requests: Sequence[tuple[str, ByteRequest | None]]
-    ) -> builtins.list[Buffer | None]:
-        state = self._one_state()
-        return [_read(state, key, prototype, byte_range) for key, byte_range in requests]
+        return self.db
 
     async def _listing(
         self, keys: Callable[[View, bytes, bytes], Iterator[bytes]], prefix: bytes
     ) -> AsyncIterator[str]:
-        state = await call(self._one_state)
+        state = await call(_one_state, self._view())
 
         def page_from(start: bytes) -> builtins.list[bytes]:
             return [*islice(keys(state, start, prefix), PAGE + 1)]
@@ -301,19 +306,22 @@ class LsmStore(Store):
                 yield key.decode()
 
 
-def _handle(path: str, options: dict[str, Any]) -> DB:
+def _handle(path: str, options: dict[str, Any]) -> _Handle:
     options = {"shared": True, "compression": None, **options}
+    if options["read_only"]:
+        options["shared"] = True  # which keeps it current, beside any kind of writer
 
     def key() -> object:  # a directory that was removed and made again is another store
         status = os.stat(path)
         return status.st_dev, status.st_ino, frozenset({**options, "create": None}.items())
 
     with suppress(FileNotFoundError):
-        if (db := _handles.get(key())) is not None and not db.closed:
-            return db
+        if (handle := _handles.get(key())) and not handle.db.closed:
+            return handle
     is_new = not (os.path.isdir(path) and os.listdir(path))
-    db = _handles[key()] = open(path, **({"gc": "interval", **options} if is_new else options))
-    return db
+    handle = _Handle(open(path, **({"gc": "interval", **options} if is_new else options)))
+    _handles[key()] = handle
+    return handle
 
 
 def _read(
@@ -334,6 +342,26 @@ def _read(
     if value is None:
         return None
     return (prototype or default_buffer_prototype()).buffer.from_bytes(value)
+
+
+def _one_state(view: View) -> Snapshot:
+    return view.snapshot() if isinstance(view, DB) else view
+
+
+def _read_all(
+    view: View, prototype: BufferPrototype, requests: Sequence[tuple[str, ByteRequest | None]]
+) -> list[Buffer | None]:
+    state = _one_state(view)
+    return [_read(state, key, prototype, byte_range) for key, byte_range in requests]
+
+
+def _read_parts(
+    view: View, key: str, prototype: BufferPrototype, byte_ranges: Sequence[ByteRequest | None]
+) -> list[tuple[int, Buffer | None]]:
+    parts = _read_all(view, prototype, [(key, each) for each in byte_ranges])
+    if parts and parts[0] is None:
+        raise ExceptionGroup("there is no such shard", [FileNotFoundError(key)])
+    return list(enumerate(parts))
 
 
 def _bytes_of(key: str, value: Buffer) -> memoryview:

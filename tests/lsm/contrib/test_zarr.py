@@ -190,11 +190,13 @@ def test_a_store_that_was_removed(path):
         assert new.get_sync("k") is None
 
 
-def test_a_reader_sees_later_writes(store):
-    array = zarr.create_array(store, data=np.arange(4))
-    reader = zarr.open_array(store, mode="r")
-    array[0] = 9
-    assert list(reader[:]) == [9, 1, 2, 3]
+@pytest.mark.parametrize("shared", [True, False])
+def test_a_reader_sees_later_writes(path, shared):
+    with LsmStore(path, shared=shared) as store:
+        array = zarr.create_array(store, data=np.arange(4))
+        reader = zarr.open_array(store, mode="r")
+        array[0] = 9
+        assert list(reader[:]) == [9, 1, 2, 3]
 
 
 def test_versions(store, path):
