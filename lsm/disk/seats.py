@@ -7,8 +7,9 @@ So a seat is empty exactly when that byte is free, whatever the seat still says.
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
+from typing import TypeVar
 
 from lsm.base.process import Descriptor
 from lsm.disk import board
@@ -23,6 +24,9 @@ from lsm.disk.board import (
 )
 from lsm.disk.fs import FileSystem, Place
 from lsm.disk.lock_file import FIRST_SEAT_BYTE
+from lsm.errors import ClosedError
+
+T = TypeVar("T")
 
 FIRST_LOOK = 1024  # bytes of a seat: enough for a few snapshots
 # A token is a count of stays (14 bits), a seat's number from one (17), and a bit for the lock.
@@ -100,13 +104,21 @@ class Seats:
                 yield from ((occupant.pid, each) for each in posts)
 
     def _numbers(self) -> range:
-        return range(-((FIRST_SEAT - os.fstat(self._lock.fileno()).st_size) // SEAT_SIZE))
+        return range(-((FIRST_SEAT - self._look(os.fstat).st_size) // SEAT_SIZE))
 
     def _is_taken(self, number: int) -> bool:
-        return self._system.is_byte_locked(self._lock.fileno(), FIRST_SEAT_BYTE + number)
+        return self._look(self._system.is_byte_locked, FIRST_SEAT_BYTE + number)
 
     def _read(self, number: int, size: int = FIRST_LOOK) -> bytes:
-        return os.pread(self._lock.fileno(), size, _offset(number))
+        return self._look(os.pread, size, _offset(number))
+
+    def _look(self, call: Callable[..., T], *arguments: int) -> T:
+        """If the handle is closed meanwhile, the descriptor may have been another file's."""
+        try:
+            return call(self._lock.fileno(), *arguments)
+        finally:
+            if self._lock.fileno() < 0:
+                raise ClosedError("the store is closed")
 
     def _write(self, data: bytes, offset: int) -> None:
         # Written, not just sized, so that the mapped pages have blocks behind them.
