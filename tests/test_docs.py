@@ -1,5 +1,6 @@
 """The Python blocks of each page run as one script, and its links lead somewhere."""
 
+import dataclasses
 import doctest
 import inspect
 import os
@@ -68,3 +69,10 @@ def test_every_public_name_has_a_docstring_and_every_call_its_cost():
     assert [each for each in (*names, *public_methods()) if not each.__doc__] == []
     calls = [each for each in (*names, *public_methods()) if inspect.isroutine(each)]
     assert {each.__qualname__ for each in calls if "Cost: " not in each.__doc__} == set()
+
+
+def test_the_reference_has_every_field_of_stats():
+    page = (ROOT / "docs" / "api.md").read_text().partition("### Stats")[2]
+    assert [
+        each.name for each in dataclasses.fields(lsm.Stats) if f"`{each.name}`" not in page
+    ] == []
