@@ -24,6 +24,7 @@ SUITES = [
     "threads",
     "processes",
     "features",
+    "past",
     "large",
     "bulk",
     "compaction",

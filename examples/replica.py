@@ -1,18 +1,19 @@
 """A second store that follows the first through `changes`.
 
 Whether an append extends a value or starts one depends on when it was written. So the replica runs
-on the source's time: its clock is set by the feed, and stands still between two catch-ups.
+on the source's time: its clock is set by the feed, and stands still while that has nothing new.
 """
 
 import tempfile
 import time
 from collections.abc import Callable
-from itertools import groupby
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import lsm
 
 BOOKMARK = "replica"  # a snapshot in the source, and a keyspace in the replica
+BOOKMARK_EVERY = 1.0  # seconds
 
 
 class Replica:
@@ -38,11 +39,27 @@ class Replica:
             if copied.name is not None:
                 self.db.drop_snapshot(copied.name)
 
+    def follow(self, timeout: float | None = None) -> None:
+        """Replay each commit as it comes, until the source closes or is quiet for `timeout`."""
+        started, due = self._source_clock(), time.monotonic() + BOOKMARK_EVERY
+        commit: list[lsm.Change] = []
+        with self._source.changes(self.position, follow=True, timeout=timeout) as feed:
+            for change in feed:
+                commit.append(change)
+                if feed.position == change.seq:  # the commit is whole
+                    self._replay(change.seq, commit)
+                    commit, now = [], self._source_clock()
+                    if time.monotonic() >= due and not feed.wait(0):
+                        self._move_bookmark(now)
+                        due = time.monotonic() + BOOKMARK_EVERY
+        if not self._source.closed:
+            self._move_bookmark(started)
+
     def catch_up(self) -> None:
-        now = self._source_clock()  # no commit that this feed misses is older
-        with self._source.changes(self.position) as feed:
-            for seq, changes in groupby(feed, lambda change: change.seq):
-                self._replay(seq, list(changes))
+        self.follow(timeout=0)
+
+    def _move_bookmark(self, now: float) -> None:
+        """No commit that we have yet to replay is older than `now`."""
         self._now = max(self._now, now)
         self.db.keyspace(BOOKMARK).put("position", [self.position, self._now], sync=True)
         self._source.create_snapshot(BOOKMARK, at=self.position, replace=True)
@@ -80,10 +97,12 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as path, lsm.open(f"{path}/source") as source:
         source[b"log"] = b"copied"
         replica = Replica(source, f"{path}/replica")
-        with replica.db:
+        with replica.db, ThreadPoolExecutor() as threads:
+            following = threads.submit(replica.follow, timeout=0.2)
             source.append(b"log", b", then appended")
             source.keyspace("stock", keys="str", values="json")["bolts"] = 12
-            replica.catch_up()
+            following.result()
+            replica.catch_up()  # in case we were slower than its timeout
             print(dict(replica.db), dict(replica.db.keyspace("stock")))
 
 

@@ -54,6 +54,8 @@ def write_at_random(db, clock, rng):
     name, roll = rng.choice([None, None, "a", "b"]), rng.random()
     if name in db.keyspaces() and roll < 0.06:
         db.drop_keyspace(name)
+    elif roll > 0.94:
+        db.revert(rng.randint(db.watermark, db.seq))
     elif roll < 0.09:
         db.ingest({key(rng.randrange(5)): b"ingested"})
     else:

@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from lsm.cli import data, demo, past, reports, upkeep
+from lsm.cli import data, demo, past, reports, undo, upkeep
 from lsm.cli.failures import one_line_failures
 from lsm.cli.process import plug_closed_streams, tidy_termination
 from lsm.cli.transfer import exporting, importing
@@ -24,7 +24,7 @@ SECTIONS: dict[str, list[click.Command]] = {
         importing.import_,
         exporting.export,
     ],
-    "The past": [past.snapshot, past.history, past.changes, past.configure],
+    "The past": [past.snapshot, past.history, past.changes, undo.diff, undo.revert, past.configure],
     "Upkeep": [
         reports.stats,
         reports.space,

@@ -48,7 +48,7 @@ class _Narrator:
 
 @click.command()
 def demo() -> None:
-    """Watch a snapshot outlive overwrites, deletes and compaction."""
+    """Watch a snapshot outlive compaction, and a bad change undone."""
     names = dict(_characters())
     # Without threads, so that nothing is collected between the steps.
     with (
@@ -82,6 +82,21 @@ def demo() -> None:
             "Read the old state whole",
             f"the snapshot has all {len(old_state):,} names as loaded; the present has {len(db):,}",
         )
+
+        with db.snapshot() as good:
+            db.update((key, b"oops") for key, _ in db.scan(prefix=WATCHED[:-1]))
+            found = list(db.diff(good))
+            watched = next(each for each in found if each.key == WATCHED)
+            tell.step(
+                "Make a bad change, and find it with diff",
+                f"{len(found)} names differ, such as {watched.old.decode()!r}"
+                f" that is now {watched.new.decode()!r}",
+            )
+            seq = db.revert(good)
+            tell.step(
+                "Undo it with revert",
+                f"commit {seq} puts them back; {sum(1 for _ in db.diff(good))} names differ",
+            )
 
         before.close()
         tell.step("Release the snapshot: what it pinned is garbage")

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import sys
 from dataclasses import asdict
-from functools import cache
 from itertools import takewhile
 from typing import Any
 
@@ -107,38 +107,51 @@ def history(
 @options.store
 @click.option("--since", metavar="WHEN", help="As for --at.  [default: as far back as is kept]")
 @options.at
+@click.option("--follow", "-f", is_flag=True, help="Then wait for more, until Ctrl-C.")
+@click.option("--timeout", type=options.duration, help="Stop following after this long with none.")
 @options.keyspace
 @options.in_hex
 @options.as_json
 def changes(
-    store: str, since: str | None, at: str | None, keyspace: str | None, in_hex: bool, as_json: bool
+    store: str,
+    since: str | None,
+    at: str | None,
+    follow: bool,
+    timeout: float | None,
+    keyspace: str | None,
+    in_hex: bool,
+    as_json: bool,
 ) -> None:
     """List what was committed after a point, oldest first.
 
     Each line is a sequence number, a kind, a keyspace (- for the store's own), a key and a value.
     --at leaves out later commits.
     """
-    with (
-        stores.reading(store) as db,
-        _start_of_changes(db, since) as first,
-        stores.state_at(db, at) as last,
-        db.changes(first.seq) as feed,
-    ):
-        if keyspace is not None and keyspace not in first.keyspaces():
-            stores.keyspace_of(last, keyspace)
+    if follow and at is not None:
+        raise Failure("--at ends the list, and --follow does not: give one of them")
+    if timeout is not None and not follow:
+        raise Failure("--timeout is how long to wait for more: add --follow")
+    line = _change_json if as_json else _change_text
+    with stores.reading(store) as db:
+        with _start_of_changes(db, since) as first, stores.state_at(db, at) as last:
+            if keyspace is not None and keyspace not in first.keyspaces():
+                stores.keyspace_of(last, keyspace)
+            feed = db.changes(first.seq, follow=follow, timeout=timeout)
+        with feed:
+            for change in takewhile(lambda change: follow or change.seq <= last.seq, feed):
+                if keyspace in (None, change.keyspace):
+                    write_lines([line(change, *_notations_of(db, change, in_hex))])
+                if follow and not feed.wait(0):
+                    sys.stdout.flush()
 
-        @cache
-        def notations_at(seq: int, name: str | None) -> tuple[Notation, Notation]:
-            with db.snapshot(at=seq) as state:
-                return notations(stores.keyspace_of(state, name), in_hex)
 
-        drops: dict[str | None, int] = {}  # after one, the name may come back with other codecs
-        for change in takewhile(lambda change: change.seq <= last.seq, feed):
-            if keyspace in (None, change.keyspace):
-                keys, values = notations_at(drops.get(change.keyspace, first.seq), change.keyspace)
-                write_lines([(_change_json if as_json else _change_text)(change, keys, values)])
-            if change.dropped:
-                drops[change.keyspace] = change.seq
+def _notations_of(db: lsm.DB, change: lsm.Change, in_hex: bool) -> tuple[Notation, Notation]:
+    """After a drop, a keyspace's name may come back with other codecs."""
+    if change.keyspace is None:
+        return notations(db, in_hex)
+    partition = db._store.catalog.find(change.keyspace, change.seq - change.dropped)
+    assert partition is not None  # the feed holds it
+    return Notation("key", partition.keys, in_hex), Notation("value", partition.values, in_hex)
 
 
 def _start_of_changes(db: lsm.DB, since: str | None) -> lsm.Snapshot:

@@ -13,9 +13,9 @@ from operator import itemgetter
 from typing import Any, Literal
 
 from lsm.codecs.successors import after_prefix
-from lsm.past.spill import Row, sorted_rows
 from lsm.errors import SnapshotTooOldError
 from lsm.memtable.streams import CommitStream
+from lsm.past.spill import Row, sorted_rows
 from lsm.state.kinds import APPEND, DELETE, EXPIRING, TOO_OLD, newest_dropped, split_time
 from lsm.state.loaded import LoadedStore
 from lsm.state.partition import Lens, prefix_end

@@ -120,7 +120,7 @@ def _of_ranges(
     pair: StatePair, ranges: list[KeyRange], lens_of: Callable[[Partition], Lens]
 ) -> Iterator[Difference]:
     for keys in ranges:
-        old, new = (each and lens_of(each) for each in pair.partitions(keys.name))
+        old, new = (lens_of(each) if each else None for each in pair.partitions(keys.name))
         if old and new and not same_codecs(old.partition, new.partition):
             yield from _of_range(pair, keys, old, None)  # they have only the name in common
             old = None

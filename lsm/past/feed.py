@@ -100,10 +100,11 @@ class Feed:
     ) -> None:
         self._store, self._owner, self._timeout = store, owner, timeout
         self._lookout = _Lookout(store, refresh) if follow else None
-        if self._lookout is not None:
+        if self._lookout is not None and isinstance(since, int) and since > store.tip.seq:
             self._lookout.last_seq()
         pin = store.retention.pin_at(since, feed=True)
-        self._position = self._held = pin.seq
+        self._position: int = pin.seq
+        self._held = self._position
         try:
             self._read_on()
         except BaseException:

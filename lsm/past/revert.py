@@ -23,7 +23,7 @@ from lsm.past.window import value_in
 from lsm.state.catalog import check_name
 from lsm.state.kinds import DELETE, EXPIRING, MAX_USER_VALUE, PUT, join_time
 from lsm.state.loaded import LoadedStore
-from lsm.state.partition import Partition
+from lsm.state.partition import Lens, Partition
 from lsm.upkeep.compactor import EVERYTHING
 from sstable.salvage import Row, RowStream
 
@@ -112,7 +112,9 @@ class _Plan:
             was, now = pair.partitions(name)
             if was and now and not same_codecs(was, now):
                 if self._has_unexpired_key(was):
-                    self.outcome.removed += sum(1 for _ in keys_of(self.present, now, whole(now)))
+                    self.outcome.removed += self.present.count_keys(
+                        Lens(now, None, None), *whole(now)
+                    )
                     self.renaming.dropped.append(now)
                     now = None
                 else:

@@ -16,7 +16,7 @@ from collections.abc import Iterable, Iterator
 from datetime import datetime
 from functools import cached_property
 from itertools import chain, groupby
-from typing import Any
+from typing import cast
 
 from compaction.tables import TableInfo, Tables, overlapping
 from lsm.access.direct import PastAccess
@@ -62,8 +62,8 @@ def whole(partition: Partition) -> Bounds:
 
 def keys_of(state: PastAccess, partition: Partition, bounds: Bounds) -> Iterator[bytes]:
     """As stored, less the keyspace's prefix."""
-    keys: Any = state.scan(Lens(partition, None, None), *bounds, False, KEYS, None)
-    return iter(keys)
+    keys = state.scan(Lens(partition, None, None), *bounds, False, KEYS, None)
+    return cast(Iterator[bytes], keys)
 
 
 def union(ascending: Iterable[Iterable[bytes]]) -> Iterator[bytes]:

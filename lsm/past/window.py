@@ -10,6 +10,7 @@ from cython import NULL, bint, size_t
 from cython.cimports.libc.stdint import uint64_t
 from cython.cimports.sstable.block import entry_at, live_until
 from cython.cimports.sstable.entry import (
+    APPEND,
     DELETE,
     Entry,
     compare,
@@ -48,7 +49,8 @@ class Window:
         self.expired_by = 0.0 if expired_by is None else expired_by
 
     def admits(self, entry: cython.pointer[Entry]) -> bint:
-        may_expire: bint = self.sees_expiry and entry.kind != DELETE
+        # An append expires with its base, which is a suspect itself.
+        may_expire: bint = self.sees_expiry and entry.kind != DELETE and entry.kind != APPEND
         return (
             entry.seq <= self.through
             and (

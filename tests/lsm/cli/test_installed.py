@@ -83,6 +83,8 @@ def test_the_demo_shows_the_versions_come_and_go(shell):
     assert (done.returncode, done.stderr) == (0, "")
     versions = [re.findall(r"'(\w+)'", line) for line in re.findall("versions of.*", done.stdout)]
     assert versions[:3] == [["SNOWMAN"], ["snowman", "Snowman", "SNOWMAN"], ["snowman", "SNOWMAN"]]
+    assert [each[0] for each in versions[4:6]] == ["oops", "snowman"]
+    assert re.findall(r"(\d+) names differ", done.stdout) == ["16", "0"]
     assert versions[-1] == ["snowman"]
     named = sum(bool(unicodedata.name(chr(code), "")) for code in range(sys.maxunicode + 1))
     assert f"the snapshot has all {named:,} names" in done.stdout
