@@ -112,10 +112,7 @@ class _Plan:
             was, now = pair.partitions(name)
             if was and now and not same_codecs(was, now):
                 if self._has_unexpired_key(was):
-                    self.outcome.removed += self.present.count_keys(
-                        Lens(now, None, None), *whole(now)
-                    )
-                    self.renaming.dropped.append(now)
+                    self._drop(now)
                     now = None
                 else:
                     was = None
@@ -138,6 +135,11 @@ class _Plan:
     def release(self) -> None:
         self.present.close()
         self.renaming.snapshots.clear()
+
+    def _drop(self, namesake: Partition) -> None:
+        self.renaming.dropped.append(namesake)
+        lens = Lens(namesake, None, None)
+        self.outcome.removed += self.present.count_keys(lens, *whole(namesake))
 
     def _bring_back(self, dropped: Partition) -> Partition:
         heir: Partition = self.renaming.make_like(dropped)

@@ -310,7 +310,21 @@ class Machine(RuleBasedStateMachine):
 
     @rule(which=choice, name=names, save=st.booleans())
     def revert(self, which, name, save):
-        to, seq, time = self.a_state(which)
+        self.revert_to(*self.a_state(which), name, save)
+
+    @rule(data=st.data(), name=names, save=st.booleans(), ttl=st.sampled_from([None, 1, 20]))
+    def spoil_and_revert(self, data, name, save, ttl):
+        state = self.db.snapshot(), self.model.seq, self.clock.now
+        for op in data.draw(st.lists(self.ops, min_size=1, max_size=4)):
+            assert self.perform(self.db, op) == self.committed([op])
+        if self.ops is all_ops:
+            self.touch(None, next(iter(self.db), b""), ttl, staged=False)
+            if name in self.db.keyspaces():
+                self.drop_keyspace(self.db.keyspaces().index(name))
+                name = None
+        self.revert_to(*state, name, save)
+
+    def revert_to(self, to, seq, time, name, save):
         target = self.db.keyspace(name) if name else self.db
         now, ops = self.clock.now, []
         for each in [name] if name else NAMES:
