@@ -19,6 +19,8 @@ from cython.cimports.lsm.base.process import (
 )
 from cython.cimports.posix.unistd import close, fsync
 
+from lsm.base.waiting import however_long
+
 # Merges take the GIL back with PyGILState_Ensure, which hangs in any other interpreter.
 if PyInterpreterState_Get() != PyInterpreterState_Main():
     raise ImportError(
@@ -139,8 +141,9 @@ class Closer:
         self.target = target
 
     def __dealloc__(self) -> None:
-        if self.target is not None:
-            self.target.close()
+        target = self.target
+        if target is not None:
+            however_long(target.close)
 
 
 @cython.no_gc

@@ -1,0 +1,110 @@
+"""Makes a call of the store without blocking the event loop."""
+
+from __future__ import annotations
+
+import asyncio
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from contextvars import copy_context
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from lsm.base.waiting import Attempt, attempt, end_turn, serves_a_loop
+
+if TYPE_CHECKING:
+    from lsm.state.tip import Tip
+
+T = TypeVar("T")
+
+# Threads start only as needed. The loop's own few could all be waiting on one that is queued.
+MOST_THREADS = 256
+
+_pool: ThreadPoolExecutor
+# Work that one thread is doing for all the tasks of a loop, by its purpose and its store.
+_under_way: dict[tuple[asyncio.AbstractEventLoop, str, Tip], asyncio.Future[Any]]
+
+
+def _start_afresh() -> None:
+    global _pool, _under_way
+    _pool, _under_way = ThreadPoolExecutor(MOST_THREADS, "lsm-aio"), {}
+
+
+_start_afresh()
+os.register_at_fork(after_in_child=_start_afresh)
+
+
+async def call(function: Callable[..., T], *arguments: Any) -> T:
+    """Run `function`, which calls a store: at once, or on a thread if a call would have to wait.
+
+    It is begun again on that thread, so all that it does before its first commit must be safe to
+    repeat. A wait after that commit, other than for the sync, blocks the loop.
+    """
+    tried = attempt(function, arguments, watch_loop)
+    if tried.is_done and tried.unsynced is None:
+        result: T = tried.result
+        return result
+    return await finish(tried, function, arguments)
+
+
+async def finish(tried: Attempt, function: Callable[..., T], arguments: tuple[Any, ...]) -> T:
+    """Go on with a call that was not over at its first attempt."""
+    while not tried.is_done:
+        if tried.is_turn_over:
+            await _give_way(tried)
+        elif tried.full is None:
+            return await on_thread(function, *arguments)
+        elif leader := _leader("room", tried.full):  # or each task would take a thread
+            await asyncio.wait([leader])
+        else:
+            return await _lead("room", tried.full, on_thread(function, *arguments))
+        tried = attempt(function, arguments, None)
+    if tried.unsynced is not None:
+        await _synced(tried.unsynced)
+    result: T = tried.result
+    return result
+
+
+async def call_if_quick(action: Callable[[], object]) -> bool:
+    """False, with nothing done, if it would have to wait. It may not commit."""
+    if (tried := attempt(action, (), watch_loop)).is_turn_over:
+        await _give_way(tried)
+        tried = attempt(action, (), None)
+    return tried.is_done
+
+
+async def _give_way(tried: Attempt) -> None:
+    """After this a task makes one call whoever's turn it is, so that none starves."""
+    await asyncio.sleep(0)
+    tried.note_given_way()
+
+
+def watch_loop() -> None:
+    with suppress(RuntimeError):  # there is none
+        asyncio.get_running_loop().call_soon(end_turn)
+
+
+def on_thread(function: Callable[..., T], *arguments: Any) -> asyncio.Future[T]:
+    """If it is cancelled, the function either never begins or runs to its end."""
+    context = copy_context()
+    context.run(serves_a_loop.set, True)
+    return asyncio.get_running_loop().run_in_executor(_pool, context.run, function, *arguments)
+
+
+async def _synced(tip: Tip) -> None:
+    """One thread syncs for all the tasks that committed before it began."""
+    seq = tip.seq
+    while tip.synced_seq < seq:
+        await asyncio.shield(_leader("sync", tip) or _lead("sync", tip, on_thread(tip.sync)))
+
+
+def _leader(purpose: str, tip: Tip) -> asyncio.Future[Any] | None:
+    work = _under_way.get((asyncio.get_running_loop(), purpose, tip))
+    return None if work is None or work.done() else work
+
+
+def _lead(purpose: str, tip: Tip, work: asyncio.Future[T]) -> asyncio.Future[T]:
+    key = asyncio.get_running_loop(), purpose, tip
+    _under_way[key] = work
+    work.add_done_callback(lambda _: _under_way.get(key) is work and _under_way.pop(key))
+    return work
