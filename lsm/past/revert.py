@@ -24,10 +24,9 @@ from lsm.state.catalog import check_name
 from lsm.state.kinds import DELETE, EXPIRING, MAX_USER_VALUE, PUT, join_time
 from lsm.state.loaded import LoadedStore
 from lsm.state.partition import Lens, Partition
-from lsm.upkeep.compactor import EVERYTHING
 from sstable.salvage import Row, RowStream
 
-KEEP_ALL = Horizon(watermark=0)
+KEEP_ALL = Horizon(watermark=0)  # the deletes too
 SIGN_OF_LIFE_EVERY = 256  # keys
 
 
@@ -60,7 +59,7 @@ def revert(
                 plan = _Plan(store, past, only)
                 try:
                     rows = RowStream(plan.rows(writer.installer.show_progress))
-                    written = output.write_run([rows], KEEP_ALL, Surroundings((), [EVERYTHING]), 1)
+                    written = output.write_run([rows], KEEP_ALL, Surroundings(), 1)
                     names = plan.renaming
                     if save_as is not None:
                         names.snapshots[save_as] = plan.present.pin
