@@ -16,9 +16,12 @@ from bench.tools import Row, digit_keys, exhaust, per_op, random_numbers, values
 ENGINES = ["snaplsm"]
 FOLLOWERS = {"reader": {"read_only": True}, "shared": {"shared": True}}
 ROWS = {
-    "scan": Row("scan of every key, compacted", None, "ms"),
-    "diff": Row("`diff` of 100 of them, just opened", None, "ms"),
-    "share": Row("that `diff`, as a share of the scan", None, "%"),
+    "cold scan": Row("scan of a compacted store, just opened", None, "ms"),
+    "cold diff": Row("`diff` of 100 keys in it, just opened", None, "ms"),
+    "cold share": Row("that `diff`, as a share of that scan", None, "%"),
+    "warm scan": Row("the scan, cached", None, "ms"),
+    "warm diff": Row("the `diff`, cached", None, "ms"),
+    "warm share": Row("that `diff`, as a share of that scan", None, "%"),
     "revert": Row("`revert` of those 100", None, "ms"),
     "revert all": Row("`revert` of a `clear()`, for each key", None),
     "reader delay": Row("median delay to a read-only follower", None, "ms"),
@@ -48,13 +51,17 @@ def _diff_and_revert(engine, count):
     for key in changed:
         engine.put(key, b"changed")
     engine.compact()
-    engine.close()
-    engine.open()
-    db, found = engine.db, []
-    diff = per_op(1000, lambda: found.extend(db.diff("before")))
-    assert [each.key for each in found] == changed
-    scan = min(per_op(1000, exhaust, db.scan()) for _ in range(3))
-    yield from {"scan": scan, "diff": diff, "share": 100 * diff / scan}.items()
+    jobs = {"diff": lambda: engine.db.diff("before"), "scan": lambda: engine.db.scan()}
+    cold, warm = {}, {}
+    for name, job in jobs.items():
+        engine.close()
+        engine.open()
+        cold[name], *_, warm[name] = (per_op(1000, lambda j=job: exhaust(j())) for _ in range(4))
+    for cache, times in ("cold", cold), ("warm", warm):
+        yield from ((f"{cache} {name}", each) for name, each in times.items())
+        yield f"{cache} share", 100 * times["diff"] / times["scan"]
+    db = engine.db
+    assert [each.key for each in db.diff("before")] == changed
     yield "revert", per_op(1000, db.revert, "before")
     db.clear()
     yield "revert all", per_op(count, db.revert, "before")
