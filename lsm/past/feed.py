@@ -152,15 +152,16 @@ class Feed:
         try:
             self._busy = True
             while not self._ended:
-                if self._position == self._through and not (
-                    self._lookout and self.wait(self._timeout)
-                ):
-                    self.close()
-                elif (change := self._step()) is not None and not self._ended:
+                if self._lookout is not None and not self.wait(self._timeout):
+                    break
+                change = None if self._ended else self._step()
+                if change is not None and not self._ended:
                     return change
+                if self._lookout is None:
+                    break
         finally:
             self._busy = False
-        self.close()  # again, in case a step was under way
+        self.close()
         raise StopIteration
 
     def close(self) -> None:
@@ -181,7 +182,7 @@ class Feed:
     def _step(self) -> Change | None:
         try:
             self._store.tip.check_open()
-            if self._position == self._through:
+            if self._lookout is not None and self._position == self._through:
                 self._read_on()
             backlog, change = self._backlog, next(self._changes, None)
             if backlog is not None and not self._ended:
