@@ -285,7 +285,10 @@ class Machine(RuleBasedStateMachine):
         named = [(name, *point) for name, point in self.named.items()]
         states = [(None, self.model.seq, self.clock.now), *own, *named]
         for seq in {self.db.watermark, (self.db.watermark + self.model.seq) // 2}:
-            states.append((seq, seq, self.db.snapshot(at=seq)._access.pin.time))
+            try:
+                states.append((seq, seq, self.db.snapshot(at=seq)._access.pin.time))
+            except lsm.SnapshotTooOldError:  # another handle has noted later times
+                assert self.saved["keep_history"] and isinstance(self, SharedMachine)
         return pick(states, which)
 
     def check_diff(self, target, old, new, names, start=None, stop=None):
@@ -560,7 +563,7 @@ class SharedMachine(Machine):
         if renew or not self.readers_past:
             self.readers_past = present
 
-    @precondition(lambda self: not self.snapshots and not self.scans)
+    @precondition(lambda self: not (self.snapshots or self.scans or self.cursors))
     @rule(dies=st.booleans(), passing=passing_options)
     def replace_a_handle(self, dies, passing):
         leaving = self.others.pop()
