@@ -38,6 +38,8 @@ def checkpoint(
     keyspaces = _without_successors(store.catalog.saved(seq))
     del pin
     horizon = retention.horizon(through=seq)
+    # A shared horizon may keep more than is left, such as behind a snapshot from another rule.
+    watermark = max(horizon.watermark, min(tip.pins.watermark, seq))
     snapshots = saved_snapshots(named)
     del named
     old = view.manifest
@@ -70,7 +72,7 @@ def checkpoint(
         manifest = Manifest(
             flushed_seq=seq,
             synced_seq=seq,
-            watermark=horizon.watermark,
+            watermark=watermark,
             watermark_time=tip.pins.watermark_time,
             settings=replace(retention.settings),
             tree=tree.with_fresh_run(run),
@@ -78,7 +80,7 @@ def checkpoint(
             snapshots=snapshots,
             keyspaces=keyspaces,
             next_keyspace=max([old.next_keyspace, *numbers]),
-            epochs=retention.timeline.between(horizon.watermark, seq),
+            epochs=retention.timeline.between(watermark, seq),
         )
         draft.finish(manifest)
     copying.finish()

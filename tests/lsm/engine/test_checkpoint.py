@@ -169,3 +169,15 @@ def test_a_half_made_checkpoint_never_opens_and_is_removed(deep, copy, tmp_path)
     for read_only in (False, True):
         with pytest.raises(lsm.FormatError, match="never finished"):
             lsm.open(tmp_path / "half", read_only=read_only)
+
+
+@pytest.mark.parametrize("shared", [False, True])
+def test_a_copy_does_not_offer_states_that_were_collected(open_db, tmp_path, shared):
+    with open_db(gc="interval") as db:
+        db.create_snapshot("first")
+        db[b"k"] = b"collected"
+        del db[b"k"]
+        db.compact()
+    open_db(gc="watermark", shared=shared).checkpoint(tmp_path / "copy")
+    with pytest.raises(lsm.SnapshotTooOldError):
+        open_db(tmp_path / "copy").snapshot(at=1)
