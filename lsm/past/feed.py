@@ -100,10 +100,11 @@ class Feed:
     ) -> None:
         self._store, self._owner, self._timeout = store, owner, timeout
         self._lookout = _Lookout(store, refresh) if follow else None
-        if self._lookout is not None:
+        if self._lookout is not None and isinstance(since, int) and since > store.tip.seq:
             self._lookout.last_seq()
         pin = store.retention.pin_at(since, feed=True)
-        self._position = self._held = pin.seq
+        self._position: int = pin.seq
+        self._held = self._position
         try:
             self._read_on()
         except BaseException:
@@ -151,15 +152,16 @@ class Feed:
         try:
             self._busy = True
             while not self._ended:
-                if self._position == self._through and not (
-                    self._lookout and self.wait(self._timeout)
-                ):
-                    self.close()
-                elif (change := self._step()) is not None and not self._ended:
+                if self._lookout is not None and not self.wait(self._timeout):
+                    break
+                change = None if self._ended else self._step()
+                if change is not None and not self._ended:
                     return change
+                if self._lookout is None:
+                    break
         finally:
             self._busy = False
-        self.close()  # again, in case a step was under way
+        self.close()
         raise StopIteration
 
     def close(self) -> None:
@@ -180,7 +182,7 @@ class Feed:
     def _step(self) -> Change | None:
         try:
             self._store.tip.check_open()
-            if self._position == self._through:
+            if self._lookout is not None and self._position == self._through:
                 self._read_on()
             backlog, change = self._backlog, next(self._changes, None)
             if backlog is not None and not self._ended:
