@@ -162,8 +162,10 @@ class Board:
         return self.token != 0 and self.generation[0] == self.born
 
     def leave(self) -> None:
-        """Touch the seat no more: someone else may take it, or its part of the file may go."""
+        """Let go of the file. Blank memory takes its place, for any call that is still running."""
         self.token = 0
+        flags: cython.int = mman.MAP_PRIVATE | mman.MAP_ANONYMOUS | mman.MAP_FIXED
+        mman.mmap(self.mapping, self.size, mman.PROT_READ | mman.PROT_WRITE, flags, -1, 0)
 
     # The header.
 

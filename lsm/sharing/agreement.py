@@ -77,6 +77,8 @@ class SharedRetention(Retention):
         tip.catch_up()
         seq = tip.seq  # before the settings, which are then at least as new
         self._limit_history()
+        if turns is not None:  # another handle's epochs may have let history go further
+            pins.history_limit = max(pins.history_limit, turns.board.raise_watermark(0))
         wanted = min(pins.limit(seq), pins.history_limit)
         if wanted > pins.watermark:
             if turns is not None:

@@ -102,6 +102,8 @@ class Follower:
     def close(self) -> None:
         self._directory.close()
         shut(self.store.tip)
+        if self._board is not None:
+            self._board.leave()
         self.release()
 
     def release(self, *, but: object = None) -> None:

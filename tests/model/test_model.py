@@ -285,10 +285,7 @@ class Machine(RuleBasedStateMachine):
         named = [(name, *point) for name, point in self.named.items()]
         states = [(None, self.model.seq, self.clock.now), *own, *named]
         for seq in {self.db.watermark, (self.db.watermark + self.model.seq) // 2}:
-            try:
-                states.append((seq, seq, self.db.snapshot(at=seq)._access.pin.time))
-            except lsm.SnapshotTooOldError:  # another handle has noted later times
-                assert self.saved["keep_history"] and isinstance(self, SharedMachine)
+            states.append((seq, seq, self.db.snapshot(at=seq)._access.pin.time))
         return pick(states, which)
 
     def check_diff(self, target, old, new, names, start=None, stop=None):
