@@ -25,6 +25,7 @@ SUITES = [
     "processes",
     "aio",
     "features",
+    "past",
     "large",
     "bulk",
     "compaction",
