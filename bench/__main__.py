@@ -26,11 +26,14 @@ SUITES = [
     "aio",
     "features",
     "real",
+    "past",
     "large",
     "bulk",
     "compaction",
+    "frameworks",
 ]
-RIVALS = {"plyvel", "rocksdict", "rocksdict-zstd", "lmdb"}  # that the targets are set against
+# The peers that the targets are set against.
+RIVALS = {"plyvel", "rocksdict", "rocksdict-zstd", "lmdb", "usual"}
 STOLEN = {"stolen": Row("processor time that the host withheld", None, "%")}
 
 

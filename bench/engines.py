@@ -280,6 +280,16 @@ class Sqlite(Engine):
         self.execute("PRAGMA wal_checkpoint(TRUNCATE)")
 
 
+class Usual(Engine):
+    """Only a path, at which a suite opens a framework's usual back end."""
+
+    def open(self):
+        pass
+
+    def close(self):
+        pass
+
+
 ENGINES = {
     "snaplsm": Snaplsm,
     "snaplsm-interval": SnaplsmInterval,
@@ -288,4 +298,5 @@ ENGINES = {
     "rocksdict-zstd": RocksdictZstd,
     "lmdb": Lmdb,
     "sqlite": Sqlite,
+    "usual": Usual,
 }

@@ -23,11 +23,10 @@ from lsm.past.window import value_in
 from lsm.state.catalog import check_name
 from lsm.state.kinds import DELETE, EXPIRING, MAX_USER_VALUE, PUT, join_time
 from lsm.state.loaded import LoadedStore
-from lsm.state.partition import Partition
-from lsm.upkeep.compactor import EVERYTHING
+from lsm.state.partition import Lens, Partition
 from sstable.salvage import Row, RowStream
 
-KEEP_ALL = Horizon(watermark=0)
+KEEP_ALL = Horizon(watermark=0)  # the deletes too
 SIGN_OF_LIFE_EVERY = 256  # keys
 
 
@@ -60,7 +59,7 @@ def revert(
                 plan = _Plan(store, past, only)
                 try:
                     rows = RowStream(plan.rows(writer.installer.show_progress))
-                    written = output.write_run([rows], KEEP_ALL, Surroundings((), [EVERYTHING]), 1)
+                    written = output.write_run([rows], KEEP_ALL, Surroundings(), 1)
                     names = plan.renaming
                     if save_as is not None:
                         names.snapshots[save_as] = plan.present.pin
@@ -112,8 +111,7 @@ class _Plan:
             was, now = pair.partitions(name)
             if was and now and not same_codecs(was, now):
                 if self._has_unexpired_key(was):
-                    self.outcome.removed += sum(1 for _ in keys_of(self.present, now, whole(now)))
-                    self.renaming.dropped.append(now)
+                    self._drop(now)
                     now = None
                 else:
                     was = None
@@ -136,6 +134,11 @@ class _Plan:
     def release(self) -> None:
         self.present.close()
         self.renaming.snapshots.clear()
+
+    def _drop(self, namesake: Partition) -> None:
+        self.renaming.dropped.append(namesake)
+        lens = Lens(namesake, None, None)
+        self.outcome.removed += self.present.count_keys(lens, *whole(namesake))
 
     def _bring_back(self, dropped: Partition) -> Partition:
         heir: Partition = self.renaming.make_like(dropped)
