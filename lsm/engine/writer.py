@@ -286,8 +286,9 @@ class Writer:
         try:
             if self._board is not None:
                 self._board.leave()
-                if self._is_alone:
-                    self._directory.seats().clear_away()
+                with suppress(ClosedError):  # by a close that came within this one
+                    if self._is_alone:
+                        self._directory.seats().clear_away()
             if self._log is not None:
                 self._log.retire(1 << 62)
                 shut(self.store.tip)
