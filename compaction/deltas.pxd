@@ -14,7 +14,7 @@ cdef struct Delta:
 @cython.final
 cdef class Deltas:
     cdef Buffer records, entries, result
-    cdef size_t count, suffix_bytes
+    cdef size_t count, suffix_bytes, parts_bytes, open_part
     cdef Delta* at(self, size_t number) noexcept nogil
     cdef Entry* entry(self, size_t number) noexcept nogil
     cdef int push(self, Entry* entry, uint64_t until) except -1 nogil
@@ -27,6 +27,8 @@ cdef class Deltas:
     cdef Entry* concatenate(
         self, size_t first, size_t stop, int kind, double time, Entry* base
     ) except NULL nogil
+    cdef int add_content(self, Entry* entry, bint as_parts) except -1 nogil
+    cdef int add_inline(self, Slice data) except -1 nogil
 
 
 cdef inline Entry* make_entry(
@@ -37,7 +39,7 @@ cdef inline Entry* make_entry(
     cdef Entry* entry = <Entry*>scratch.extend(sizeof(Entry) + key.size + value_size)
     entry.seq = seq
     entry.kind = kind
-    entry.follows = False
+    entry.follows = entry.apart = False
     entry.key_size = key.size
     entry.value_size = value_size
     memcpy(key_of(entry).data, key.data, key.size)

@@ -1,7 +1,7 @@
 """Consecutive appends to one key, newest first, kept until their base is known.
 
 An append written before its base expired goes with the base; one written later starts a new
-value, with no expiry.
+value, with no expiry. Where a value is apart its parts are joined, so none of its bytes is read.
 """
 
 from __future__ import annotations
@@ -21,10 +21,20 @@ from cython.cimports.sstable.entry import (
     PUT,
     STAMP_SIZE,
     Entry,
+    Slice,
     content_of,
     key_of,
     size_of,
     time_of,
+)
+from cython.cimports.sstable.parts import (
+    Part,
+    bytes_within,
+    end_of,
+    first_part,
+    inline_part,
+    next_part,
+    value_length,
 )
 
 if TYPE_CHECKING:
@@ -38,6 +48,8 @@ class Deltas:
         self.result = Buffer()
         self.count: size_t = 0
         self.suffix_bytes: size_t = 0
+        self.parts_bytes: size_t = 0  # of the entries that are apart
+        self.open_part: size_t = 0  # in `result`: its last part, if more bytes can join that
 
     def at(self, number: size_t) -> pointer[Delta]:
         return cast(pointer[Delta], self.records.data) + number
@@ -51,15 +63,20 @@ class Deltas:
         delta.until = until
         self.entries.append(entry, size_of(entry))
         self.count += 1
-        self.suffix_bytes += content_of(entry).size
+        self.suffix_bytes += value_length(entry)
+        self.parts_bytes += content_of(entry).size if entry.apart else 0
         return 0
 
     def clear(self) -> cython.void:
-        self.count = self.suffix_bytes = self.records.size = self.entries.size = 0
+        self.count = self.suffix_bytes = self.parts_bytes = 0
+        self.records.size = self.entries.size = 0
 
     def fit_with(self, base: pointer[Entry]) -> bint:
         """Whether one entry can hold the whole value."""
-        return self.suffix_bytes + (content_of(base).size if base else 0) <= MAX_USER_VALUE
+        size: size_t = self.suffix_bytes + (value_length(base) if base else 0)
+        parts: size_t = self.parts_bytes + (content_of(base).size if base and base.apart else 0)
+        # At worst each part comes with the head of another, for the plain bytes beside it.
+        return size + (2 * parts + sizeof(Part) if parts else 0) <= MAX_USER_VALUE
 
     def next_read(self, number: size_t) -> size_t:
         number += 1
@@ -101,12 +118,41 @@ class Deltas:
         start: size_t = self.result.size
         if kind != PUT:
             self.result.append(address(time), STAMP_SIZE)
+        apart: bint = base != NULL and base.apart
+        i: size_t
+        for i in range(first, stop):
+            apart |= self.entry(i).apart
+        self.open_part = 0
         if base != NULL:
-            self.result.append(content_of(base).data, content_of(base).size)
+            self.add_content(base, apart)
         while stop > first:
             stop -= 1
-            suffix = content_of(self.entry(stop))
-            self.result.append(suffix.data, suffix.size)
+            self.add_content(self.entry(stop), apart)
         made = cast(pointer[Entry], self.result.data)
         made.value_size = self.result.size - start
+        made.apart = apart
         return made
+
+    def add_content(self, entry: pointer[Entry], as_parts: bint) -> cython.int:
+        content = content_of(entry)
+        if not as_parts:
+            return self.result.append(content.data, content.size)
+        if not entry.apart:
+            return self.add_inline(content)
+        part = first_part(content)
+        while part < end_of(content):
+            if part.file:
+                self.result.append(part, sizeof(Part))
+                self.open_part = 0
+            else:
+                self.add_inline(bytes_within(part))
+            part = next_part(part)
+        return 0
+
+    def add_inline(self, data: Slice) -> cython.int:
+        if not self.open_part:
+            self.open_part = self.result.size
+            cast(pointer[Part], self.result.extend(sizeof(Part)))[0] = inline_part(0)
+        part = cast(pointer[Part], self.result.data + self.open_part)
+        part.size += data.size
+        return self.result.append(data.data, data.size)

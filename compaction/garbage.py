@@ -103,14 +103,20 @@ def enqueue(
     shadow = None
     if hits:
         scale = written.summary.keys / len(written.samples)
-        size = scale * sum(table.data_bytes / table.entries for table, _ in hits)
+        size = scale * sum(table.weight / table.entries for table, _ in hits)
         # The narrowest life that the hidden versions can have had. If they turn out to be read
         # after all, the merge replaces this guess with exact figures.
         until = _median(seq for _, seq in hits)
         seq = _median(table.max_seq for table, _ in hits)
         shadow = Debt(min(seq, until - 1), until, ceil(size))
     garbage = replace(written.garbage, shadow=shadow, ranges_seen=ranges_seen)
-    return TableInfo(**vars(written.summary), number=written.number, garbage=garbage)
+    return TableInfo(
+        **vars(written.summary),
+        number=written.number,
+        garbage=garbage,
+        holdings=written.holdings,
+        files=written.files,
+    )
 
 
 def charge(
@@ -129,10 +135,11 @@ def charge(
             continue
         hiders.append(seq)
         if start <= table.smallest and table.largest < stop and table.max_seq < seq:
-            debts.append(Debt(table.min_seq, seq, table.data_bytes))
+            debts.append(Debt(table.min_seq, seq, table.weight))
             hidden_at = seq
             break
-        size = ceil(share_between(table, start, stop) * table.data_bytes)
+        size = ceil(share_between(table, start, stop) * table.weight)
+        size = max(size, sum(each for key, each in table.holdings.samples if start <= key < stop))
         debts.append(Debt(min(table.max_seq, seq - 1), seq, max(size, RANGE_DELETE_WEIGHT)))
     garbage = replace(
         garbage,

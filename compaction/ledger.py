@@ -23,6 +23,7 @@ from cython.cimports.sstable.entry import (
     time_of,
     to_bytes,
 )
+from cython.cimports.sstable.parts import value_length
 
 from compaction.horizon import Horizon
 from compaction.tables import Debt, Garbage
@@ -87,7 +88,7 @@ class Ledger:
         return 0
 
     def record(self, entry: pointer[Entry], until: uint64_t, hidden_at: uint64_t) -> cython.int:
-        size: size_t = entry.key_size + entry.value_size
+        size: size_t = entry.key_size + (value_length(entry) if entry.apart else entry.value_size)
         if until != NEVER:
             # What only deltas supersede lives on in them, all but its key.
             folds: cython.bint = self.only_deltas and until != hidden_at

@@ -1,6 +1,7 @@
 cimport cython
 from libc.stdint cimport uint64_t
 
+from compaction.holdings cimport Census
 from compaction.ledger cimport Ledger
 from compaction.rule cimport Sink
 from compaction.surroundings cimport Milestones
@@ -13,6 +14,7 @@ cdef class Output(Sink):
     cdef readonly list written
     cdef TableBuilder builder  # borrowed: only the merge that owns the output can reach it
     cdef Ledger ledger  # borrowed: likewise
+    cdef Census census  # borrowed: likewise
     cdef Milestones cuts
     cdef size_t table_size
     cdef bint at_new_key, started

@@ -13,6 +13,7 @@ from compaction.horizon import Horizon
 from compaction.tables import MAX_KEYS, Written
 
 if TYPE_CHECKING:
+    from compaction.holdings import Census
     from compaction.ledger import Ledger
     from compaction.rule import Sink
     from compaction.surroundings import Milestones
@@ -58,6 +59,8 @@ class Output(Sink):
         if self.at_new_key:
             self.ledger.sample(entry, self.builder.last_hash)
             self.at_new_key = False
+        if entry.apart:
+            self.census.record(entry)
         return self.ledger.record(entry, until, hidden_at)
 
     def start_table(self) -> cython.int:
@@ -69,6 +72,7 @@ class Output(Sink):
         self.finish()
         self.builder: TableBuilder = self.target.begin()
         self.ledger = Ledger(self.horizon, self.last_seq)
+        self.census = Census()
         self.started = True
 
     def finish(self) -> None:
@@ -77,6 +81,5 @@ class Output(Sink):
             self.started = False
             summary = self.builder.finish()
             number = self.target.end()
-            self.written.append(
-                Written(number, summary, self.ledger.garbage(), self.ledger.sampled())
-            )
+            garbage, samples = self.ledger.garbage(), self.ledger.sampled()
+            self.written.append(Written(number, summary, garbage, samples, self.census.holdings()))

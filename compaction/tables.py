@@ -5,6 +5,7 @@ from __future__ import annotations
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import chain
 from operator import attrgetter
 from typing import NamedTuple
@@ -36,6 +37,20 @@ class Garbage:
     ranges_seen: int = 0  # the figures cover the range deletes up to this one
 
 
+class ValueFile(NamedTuple):
+    number: int
+    size: int
+    slack: int  # bytes that never held anyone's data
+
+
+class Holdings(NamedTuple):
+    """What a table's entries have in files of values."""
+
+    value_bytes: int = 0  # before compression
+    held: tuple[tuple[int, int], ...] = ()  # files by number, with the bytes in each
+    samples: tuple[tuple[bytes, int], ...] = ()  # keys, each standing for so many of `value_bytes`
+
+
 class Written(NamedTuple):
     """A table fresh from a merge."""
 
@@ -43,15 +58,24 @@ class Written(NamedTuple):
     summary: Summary
     garbage: Garbage
     samples: list[tuple[bytes, int]]
+    holdings: Holdings = Holdings()
+    files: tuple[ValueFile, ...] = ()  # those of `holdings`, in the same order
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class TableInfo(Summary):
     number: int
     garbage: Garbage
+    holdings: Holdings = field(default_factory=Holdings)
+    files: tuple[ValueFile, ...] = ()
 
     __eq__ = object.__eq__
     __hash__ = object.__hash__
+
+    @property
+    def weight(self) -> int:
+        """`data_bytes`, and the values that lie apart."""
+        return self.data_bytes + self.holdings.value_bytes
 
 
 Tables = tuple[TableInfo, ...]
@@ -73,6 +97,10 @@ def data_bytes(tables: Iterable[TableInfo]) -> int:
     return sum(table.data_bytes for table in tables)
 
 
+def weight(tables: Iterable[TableInfo]) -> int:
+    return sum(table.weight for table in tables)
+
+
 @dataclass(frozen=True)
 class Tree:
     """Sorted runs, newest first: one for each recent flush (level 0), then levels 1 to 6.
@@ -90,6 +118,24 @@ class Tree:
     @property
     def fresh(self) -> tuple[Tables, ...]:
         return self.runs[:-LEVELS]
+
+    @cached_property
+    def value_files(self) -> dict[int, ValueFile]:
+        return {file.number: file for table in self.tables for file in table.files}
+
+    @cached_property
+    def held_in(self) -> dict[int, int]:
+        """For each file of values, the bytes in it that tables refer to."""
+        held = dict.fromkeys(self.value_files, 0)
+        for number, size in chain.from_iterable(table.holdings.held for table in self.tables):
+            held[number] += size
+        return held
+
+    @property
+    def disk_bytes(self) -> int:
+        return sum(each.size for each in self.tables) + sum(
+            each.size for each in self.value_files.values()
+        )
 
     def located(self) -> Iterator[tuple[int, TableInfo]]:
         for place, run in enumerate(self.runs, -len(self.runs)):

@@ -2,7 +2,7 @@
 
 An encoded entry is
 
-    flags        1 byte: the kind, SAME_KEY_SIZE, SAME_VALUE_SIZE
+    flags        1 byte: the kind, SAME_KEY_SIZE, SAME_VALUE_SIZE, IS_APART
     shared       varint: bytes of the key that the entry before it has too
     key size     varint, unless it is that of the entry before
     value size   varint, likewise
@@ -39,17 +39,21 @@ from cython.cimports.sstable.entry import (
     Entry,
     Slice,
     compare,
+    content_of,
     hash_key,
+    holds_value,
     is_stamped,
     key_of,
     prefetch,
     prefetch_span,
 )
+from cython.cimports.sstable.parts import are_parts
 from cython.cimports.sstable.varint import Input, get_bytes, get_varint, put_varint
 
 KIND_MASK = cython.declare(cython.int, 7)
 SAME_KEY_SIZE = cython.declare(cython.int, 8)
 SAME_VALUE_SIZE = cython.declare(cython.int, 16)
+IS_APART = cython.declare(cython.int, 32)
 
 
 def encode_entry(
@@ -57,7 +61,7 @@ def encode_entry(
 ) -> p_uchar:
     """Write `entry` and return its end. A block's first entry follows a header of zeros."""
     flags = out
-    flags[0] = entry.kind
+    flags[0] = entry.kind | (IS_APART if entry.apart else 0)
     out = put_varint(out + 1, shared)
     if entry.key_size == previous.key_size:
         flags[0] |= SAME_KEY_SIZE
@@ -129,10 +133,13 @@ def expand_block(
         entry.key_size = key_size
         entry.kind = kind
         entry.follows = follows
+        entry.apart = flags & IS_APART != 0
         out += sizeof(Entry)
         memcpy(out, previous.data, shared)
         memcpy(out + shared, rest, rest_size)
         if (follows or kind != PUT) and live_until(entry, follows) < handle.live_until:
+            return False
+        if flags & IS_APART and not (holds_value(kind) and are_parts(content_of(entry))):
             return False
         previous = Slice(out, key_size)
         out += key_size + value_size

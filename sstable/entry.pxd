@@ -18,6 +18,7 @@ cdef enum:
     APPEND = 3    # value: write time, suffix
     EXPIRING = 4  # value: expiry time, bytes
     TOO_OLD = 5   # stands for dropped versions; value: the newest of their sequence numbers
+    APART = 128   # added to the kind, where an entry is given to Python as a row
 
 cdef enum:
     STAMP_SIZE = 8
@@ -30,12 +31,23 @@ cdef struct Slice:
     unsigned char* data
     size_t size
 
-cdef packed struct Entry:
-    uint64_t seq
-    uint32_t value_size
-    uint32_t key_size
-    uint8_t kind
-    uint8_t follows  # in a table: the entry before this one has the same key
+# In C, for the bit fields. Its size is part of the file format: see `Handle.expanded_size`.
+cdef extern from *:
+    """
+    #include <stdint.h>
+    typedef struct __attribute__((packed)) {
+        uint64_t seq;
+        uint32_t value_size, key_size;
+        uint8_t kind, follows : 1, apart : 7;
+    } Entry;
+    """
+    ctypedef struct Entry:
+        uint64_t seq
+        uint32_t value_size
+        uint32_t key_size
+        uint8_t kind
+        uint8_t follows  # in a table: the entry before this one has the same key
+        uint8_t apart    # its content is not the value but the value's parts: see `parts.pxd`
 
 
 cdef inline Slice slice_at(unsigned char* data, size_t size) noexcept nogil:
@@ -85,11 +97,17 @@ cdef inline size_t size_of(Entry* entry) noexcept nogil:
 cdef inline bint is_stamped(int kind) noexcept nogil:
     return APPEND <= kind <= TOO_OLD
 
+cdef inline bint holds_value(int kind) noexcept nogil:
+    return kind == PUT or kind == APPEND or kind == EXPIRING
+
+cdef inline int row_kind(Entry* entry) noexcept nogil:
+    return entry.kind + (APART if entry.apart else 0)
+
 cdef inline double time_of(Entry* entry) noexcept nogil:
     return load_time(value_of(entry).data)
 
 cdef inline Slice content_of(Entry* entry) noexcept nogil:
-    """The value as its writer gave it."""
+    """The value as its writer gave it, or its parts."""
     return after(value_of(entry), STAMP_SIZE if is_stamped(entry.kind) else 0)
 
 cdef inline uint64_t newest_seq(Entry* entry) noexcept nogil:

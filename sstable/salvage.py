@@ -9,7 +9,16 @@ import cython
 from cython import NULL, cast, pointer, size_t, sizeof
 from cython.cimports.libc.string import memcpy
 from cython.cimports.sstable.block import Block, entry_at, expand_block, footprint
-from cython.cimports.sstable.entry import Entry, after, key_of, slice_of, to_bytes, value_of
+from cython.cimports.sstable.entry import (
+    APART,
+    Entry,
+    after,
+    key_of,
+    row_kind,
+    slice_of,
+    to_bytes,
+    value_of,
+)
 
 from sstable.compression import decompress
 from sstable.format import FOOTER, FOOTER_SIZE, READABLE_VERSIONS
@@ -82,7 +91,8 @@ class Wreck:
         i: size_t
         for i in range(block.count):
             entry = entry_at(block, i)
-            rows.append((to_bytes(key_of(entry)), entry.seq, entry.kind, to_bytes(value_of(entry))))
+            key, value = to_bytes(key_of(entry)), to_bytes(value_of(entry))
+            rows.append((key, entry.seq, row_kind(entry), value))
         return rows
 
 
@@ -105,7 +115,8 @@ class RowStream(Stream):
             key = slice_of(row[0])
             value = slice_of(row[3])
             entry = cast(pointer[Entry], self.memory.reserve(sizeof(Entry) + key.size + value.size))
-            entry.seq, entry.kind, entry.follows = row[1], row[2], False
+            entry.seq, entry.kind, entry.follows = row[1], row[2] & ~APART, False
+            entry.apart = row[2] >= APART
             entry.key_size, entry.value_size = key.size, value.size
             memcpy(key_of(entry).data, key.data, key.size)
             memcpy(value_of(entry).data, value.data, value.size)

@@ -9,7 +9,7 @@ import cython
 from cython import NULL, bint, cast, pointer, size_t
 from cython.cimports.libc.stdint import uint64_t
 from cython.cimports.sstable.block import Block, entry_at, footprint
-from cython.cimports.sstable.entry import Slice, key_of, to_bytes, value_of
+from cython.cimports.sstable.entry import Slice, key_of, row_kind, to_bytes, value_of
 
 if TYPE_CHECKING:
     from sstable.memory import Buffer
@@ -32,7 +32,7 @@ class Stream:
         entry = self.entry
         if entry == NULL:
             raise StopIteration
-        return to_bytes(key_of(entry)), entry.seq, entry.kind, to_bytes(value_of(entry))
+        return to_bytes(key_of(entry)), entry.seq, row_kind(entry), to_bytes(value_of(entry))
 
 
 class TableStream(Stream):

@@ -87,7 +87,7 @@ class BatchAccess(Access):
                 first = cast(pointer[Op], record.data + RECORD_HEAD)
                 end = cast(pointer[Op], record.data + record.size)
                 net.add_ops(first, end, tip.clock.now())
-                record, count, appends = net.record(), net.count(), net.has_appends
+                record, count, appends = net.record(None), net.count(), net.has_appends
             seq = tip.seq
             if count:
                 partitions = list(self.partitions)

@@ -9,11 +9,12 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import cython
-from cython import bint, cast, pointer
+from cython import NULL, bint, cast, pointer
 from cython.cimports.libc.math import NAN
 from cython.cimports.libc.stdint import uint64_t
-from cython.cimports.lsm.memtable.ops import RECORD_HEAD, Write, encode_op, encoded_size
+from cython.cimports.lsm.memtable.ops import RECORD_HEAD, Op, Write, encode_op, encoded_size
 from cython.cimports.lsm.state.scan import Shape
+from cython.cimports.lsm.values.reader import Cut
 from cython.cimports.sstable.entry import Slice, slice_of
 
 from lsm.errors import ClosedError
@@ -43,8 +44,8 @@ class Access:
         tip = self.current()
         return tip.check_open()
 
-    def read(self, partition: Partition, key: Slice) -> bytes | None:
-        """The value, or None."""
+    def read(self, partition: Partition, key: Slice, cut: pointer[Cut]) -> bytes | None:
+        """The value, or None. With a `cut`, only that much of it."""
         raise NotImplementedError
 
     def scan(
@@ -71,6 +72,16 @@ class Access:
         """A write of kind zero changes nothing, but is refused as any other would be."""
         raise NotImplementedError
 
+    def write_after(
+        self, seq: uint64_t, partition: Partition, write: pointer[Write], apart: bint, sync: object
+    ) -> bint:
+        """Write what follows from a read at commit `seq`. False if that is out of date.
+
+        With `apart`, the value is the parts that this access has given for the same key.
+        """
+        self.write(partition, write, sync)
+        return True
+
 
 class PresentAccess(Access):
     """If given, `renew` is called at the first use in a forked child, for a new tip."""
@@ -87,17 +98,22 @@ class PresentAccess(Access):
             self.tip, self.born = tip, tip.born
         return self.tip
 
-    def read(self, partition: Partition, key: Slice) -> bytes | None:
+    def read(self, partition: Partition, key: Slice, cut: pointer[Cut]) -> bytes | None:
         tip = self.current()
         view = tip.open_view()
         if partition.dropped:
             partition.check_live()
         seq = tip.seq
-        value = view.read(key, seq, NAN)
+        asked = cython.declare(Cut)
+        if cut != NULL:
+            asked = cut[0]
+        value = view.read(key, seq, NAN, cut)
         if value is None and tip.seq != seq:
             # The clock was read late: the value may have been renewed before it expired.
             pin = tip.pin_present()
-            return tip.view_at(pin).read(key, pin.seq, pin.time)
+            if cut != NULL:
+                cut[0] = asked
+            return tip.view_at(pin).read(key, pin.seq, pin.time, cut)
         return value
 
     def scan(
@@ -136,14 +152,14 @@ class PresentAccess(Access):
         return tip.commit_one(partition, write, to_sync)
 
     def write_after(
-        self, seq: uint64_t, partition: Partition, write: pointer[Write], sync: object
+        self, seq: uint64_t, partition: Partition, write: pointer[Write], apart: bint, sync: object
     ) -> bint:
-        """Commit a put or a delete straight after commit `seq`. False if another came between."""
         tip = self.current()
         to_sync = tip.wants_sync(sync)
         size = encoded_size(write)
         record: Buffer = Buffer.__new__(Buffer)
         encode_op(write, record.extend(RECORD_HEAD + size) + RECORD_HEAD)
+        cast(pointer[Op], record.data + RECORD_HEAD).apart = apart
         tip.prepare(False)
         tip.admit(size, 1)
         partition.check_live()
@@ -171,11 +187,11 @@ class PastAccess(Access):
             raise ClosedError("the snapshot is closed")
         return 0
 
-    def read(self, partition: Partition, key: Slice) -> bytes | None:
+    def read(self, partition: Partition, key: Slice, cut: pointer[Cut]) -> bytes | None:
         tip = self.tip
         self.check_open()
         pin = self.pin  # held, since another thread may close the snapshot meanwhile
-        return tip.view_at(pin).read(key, pin.seq, pin.time)
+        return tip.view_at(pin).read(key, pin.seq, pin.time, cut)
 
     def scan(
         self, lens: Lens, start: bytes, stop: bytes, reverse: bint, shape: Shape, owner: object

@@ -7,6 +7,8 @@ from lsm.state.pins cimport Pin
 from lsm.state.spans cimport Spans
 from lsm.access.direct cimport Access
 from lsm.access.write_set cimport Pending, WriteSet
+from lsm.values.reader cimport Cut
+from sstable.entry cimport Slice
 from sstable.memory cimport Buffer
 from sstable.run cimport Run
 
@@ -23,6 +25,7 @@ cdef class TransactionAccess(Access):
     cdef int take_turn(self) except -1
     cpdef Hold exclusively(self)
     cdef Pending look_up(self, bytes key)
+    cdef bytes cut_appended(self, Slice key, Pending own, Cut* cut)
     cdef object try_commit(self, Buffer record, size_t count, bint appends, uint64_t checked)
     cdef int release(self) except -1
     cdef int validate(self, Watch watch, WriteSet pending, uint64_t since) except -1
@@ -31,4 +34,4 @@ cdef class TransactionAccess(Access):
     cdef bint collides_with_tables(self, WriteSet pending, Spans ranges, uint64_t since) except -1
     cdef bint collides_with_run(self, Run run, WriteSet pending, Spans ranges, uint64_t since) except -1
 
-cdef object value_after(Pending own, bytes base, double now)
+cdef bytes stretch_of(object value, Py_ssize_t start, Py_ssize_t stop)

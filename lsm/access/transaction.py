@@ -7,10 +7,11 @@ reached. One that wrote nothing took effect at its snapshot, and cannot lose.
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import cython
-from cython import NULL, bint, cast, double, pointer, size_t
+from cython import NULL, Py_ssize_t, address, bint, cast, pointer, size_t
+from cython.cimports.cpython.pyport import PY_SSIZE_T_MAX
 from cython.cimports.libc.math import INFINITY
 from cython.cimports.libc.stdint import uint64_t
 from cython.cimports.lsm.memtable.ops import (
@@ -23,6 +24,7 @@ from cython.cimports.lsm.memtable.ops import (
     op_value,
 )
 from cython.cimports.lsm.state.scan import Shape
+from cython.cimports.lsm.values.reader import Cut, fit
 from cython.cimports.sstable.entry import (
     APPEND,
     DELETE,
@@ -68,12 +70,8 @@ _NO_WRITES = cython.declare(WriteSet, WriteSet())
 _DELETED = cython.declare(Pending, Pending(DELETE, b"", 0))
 
 
-def value_after(own: Pending, base: bytes | None, now: double) -> bytes | None:
-    """What a pending write makes of the snapshot's value."""
-    if own.kind == DELETE or (own.kind == EXPIRING and own.expires <= now):
-        return None
-    value = own.value
-    return base + value if own.kind == APPEND and base else bytes(value)
+def stretch_of(value: Any, start: Py_ssize_t, stop: Py_ssize_t) -> bytes:
+    return bytes(value[max(start, 0) : max(stop, 0)])
 
 
 class TransactionAccess(Access):
@@ -134,14 +132,36 @@ class TransactionAccess(Access):
             self.reads.add(key)
         return own
 
-    def read(self, partition: Partition, key: Slice) -> bytes | None:
+    def read(self, partition: Partition, key: Slice, cut: pointer[Cut]) -> bytes | None:
         tip = self.tip
         own = self.look_up(to_bytes(key))
-        if own is not None and own.kind != APPEND:
-            return value_after(own, None, tip.clock.now() if own.kind == EXPIRING else 0)
         pin = self.pin
-        base = tip.view_at(pin).read(key, pin.seq, pin.time)
-        return base if own is None else value_after(own, base, 0)
+        if own is None:
+            return tip.view_at(pin).read(key, pin.seq, pin.time, cut)
+        if own.kind == DELETE or (own.kind == EXPIRING and own.expires <= tip.clock.now()):
+            return None
+        whole = cython.declare(Cut, Cut(0, PY_SSIZE_T_MAX, 0, False))
+        if cut == NULL:
+            cut = address(whole)
+        cut.as_parts = False
+        if own.kind == APPEND:
+            return self.cut_appended(key, own, cut)
+        fit(cut, len(own.value))
+        return stretch_of(own.value, cut.start, cut.stop)
+
+    def cut_appended(self, key: Slice, own: Pending, cut: pointer[Cut]) -> bytes:
+        self.check_open()
+        tip, pin = self.tip, self.pin
+        view = tip.view_at(pin)
+        below = cython.declare(Cut, Cut(0, 0, 0, False))
+        exists: bint = view.read(key, pin.seq, pin.time, address(below)) is not None
+        base: Py_ssize_t = below.size if exists else 0
+        fit(cut, base + len(own.value))
+        suffix = stretch_of(own.value, cut.start - base, cut.stop - base)
+        if cut.start >= min(cut.stop, base):
+            return suffix
+        below.start, below.stop = cut.start, cut.stop
+        return cast(bytes, view.read(key, pin.seq, pin.time, address(below))) + suffix
 
     def expiry(self, partition: Partition, key: bytes) -> float | None:
         tip = self.tip
@@ -193,6 +213,24 @@ class TransactionAccess(Access):
                 pending.add(write, now)
         return None
 
+    def write_after(
+        self, seq: uint64_t, partition: Partition, write: pointer[Write], apart: bint, sync: object
+    ) -> bint:
+        """A merge may move the parts before the commit, so the value is kept beside them."""
+        if not apart:
+            self.write(partition, write, sync)
+            return True
+        self.check_open()
+        tip, pin, pending = self.tip, self.pin, self.pending
+        key, parts = to_bytes(write.prefix) + to_bytes(write.key), to_bytes(write.value)
+        value = cast(bytes, tip.view_at(pin).read(slice_of(key), pin.seq, pin.time, NULL))
+        write.value = slice_of(value)
+        self.write(partition, write, sync)
+        own: Pending | None = pending.writes.get(key)
+        if own is not None and own.kind == write.kind and own.value == value:
+            own.parts, pending.has_parts = parts, True
+        return True
+
     def commit(self) -> int:
         tip = self.tip
         self.take_turn()
@@ -203,7 +241,7 @@ class TransactionAccess(Access):
         self.pin = cast(Pin, None)
         try:
             if count:
-                record: Buffer = pending.record()
+                record: Buffer = pending.record(tip.view.values)
                 tip.prepare(pending.has_appends)
                 seq = 0
                 while not seq:
@@ -211,6 +249,8 @@ class TransactionAccess(Access):
                     checked = tip.seq
                     self.validate(watch, pending, start)
                     seq = self.try_commit(record, count, pending.has_appends, checked)
+                    if not seq and pending.has_parts:
+                        record = pending.record(tip.view.values)
         finally:
             watch, pin = cast(Watch, None), cast(Pin, None)
             self.release()

@@ -10,7 +10,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 import cython
-from cython import address, bint, double, pointer, size_t, sizeof
+from cython import address, bint, cast, double, pointer, size_t, sizeof
 from cython.cimports.lsm.memtable.ops import (
     DELETE_RANGE,
     MAX_COMMIT,
@@ -44,6 +44,7 @@ from sortedcontainers import SortedList
 if TYPE_CHECKING:
     from lsm.state.range_deletes import RangeDeletes, Tombstone
     from lsm.state.spans import Spans
+    from lsm.values.reader import ValueReader
     from sstable.memory import Buffer
 else:
     from cython.cimports.lsm.state.range_deletes import Tombstone
@@ -63,6 +64,7 @@ class Pending:
         self.kind = kind
         self.value = value  # a bytearray once it has been appended to
         self.expires = expires
+        self.parts: bytes | None = None  # where the store has the same value already
 
 
 class WriteSet:
@@ -73,7 +75,7 @@ class WriteSet:
         self.undo: list[Any] | None = None  # the last link
         self.emptied: Spans | None = None  # where scans have found nothing, nor would now
         self.size: size_t = 0
-        self.has_appends = False
+        self.has_appends = self.has_parts = False
 
     def add(self, write: pointer[Write], now: double) -> cython.int:
         key = to_bytes(write.prefix) + to_bytes(write.key)
@@ -104,7 +106,7 @@ class WriteSet:
             value = earlier.value
             grown = bytearray(value) if type(value) is bytes else value
             grown += to_bytes(write.value)
-            earlier.value = grown
+            earlier.value, earlier.parts = grown, None
         else:
             on_nothing: bint = write.kind == APPEND and (
                 earlier is not None or self.is_deleted(key)
@@ -180,7 +182,8 @@ class WriteSet:
     def count(self) -> size_t:
         return len(self.writes) + (0 if self.ranges is None else len(self.ranges.tombstones))
 
-    def record(self) -> Buffer:
+    def record(self, values: ValueReader | None) -> Buffer:
+        """A value that is in one of the files of `values` is logged as a reference."""
         record: Buffer = Buffer()
         record.extend(RECORD_HEAD)
         write = cython.declare(Write)
@@ -192,8 +195,12 @@ class WriteSet:
             encode_op(address(write), record.extend(encoded_size(address(write))))
         pending: Pending
         for key, pending in self.writes.items():
-            value = bytes(pending.value)
+            parts = pending.parts
+            apart: bint = parts is not None and values is not None and values.lists(slice_of(parts))
+            value: bytes = cast(bytes, parts) if apart else bytes(pending.value)
             write.kind, write.time = pending.kind, pending.expires
             write.key, write.value = slice_of(key), slice_of(value)
-            encode_op(address(write), record.extend(encoded_size(address(write))))
+            out = record.extend(encoded_size(address(write)))
+            encode_op(address(write), out)
+            cast(pointer[Op], out).apart = apart
         return record

@@ -17,6 +17,7 @@ from lsm.api.mapping import Bytes
 from lsm.api.snapshot import Snapshot
 from lsm.api.with_blocks import BlockOpener
 from lsm.base.options import (
+    KIB,
     MIB,
     Duration,
     OnProgress,
@@ -69,6 +70,7 @@ def open(
     memtable_size: int = 64 * MIB,
     table_size: int = 64 * MIB,
     cache_size: int = 256 * MIB,
+    large_value_size: int = 4 * KIB,
     background: bool = True,
     epoch: Duration = 1.0,
     clock: Callable[[], float] = time.time,
@@ -96,6 +98,7 @@ def open(
         memtable_size=memtable_size,
         table_size=table_size,
         cache_size=cache_size,
+        large_value_size=large_value_size,
         background=background,
         epoch=seconds("epoch", epoch),
         clock=clock,

@@ -10,11 +10,13 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 import cython
-from cython import address, bint, cast, double
+from cython import NULL, Py_ssize_t, address, bint, cast, double, pointer
+from cython.cimports.cpython.pyport import PY_SSIZE_T_MAX
 from cython.cimports.libc.math import INFINITY
-from cython.cimports.lsm.api.methods import SHORT_KEY
+from cython.cimports.lsm.api.methods import SHORT_KEY, clamped_index
 from cython.cimports.lsm.memtable.ops import DELETE_RANGE, DROP_KEYSPACE, Write, join_key
 from cython.cimports.lsm.state.scan import ITEMS, KEYS, Shape
+from cython.cimports.lsm.values.reader import Cut
 from cython.cimports.sstable.entry import (
     APPEND,
     DELETE,
@@ -35,6 +37,8 @@ else:
     from cython.cimports.lsm.access.direct import PresentAccess
     from cython.cimports.lsm.api.cursor import open_cursor
 
+WORTH_A_FLUSH = cython.declare(Py_ssize_t, 1 << 20)  # to spare a touch from copying the value
+
 
 def write_of(prefix: bytes, kind: cython.int, key: bytes, value: bytes, time: double) -> Write:
     write = cython.declare(Write)
@@ -51,16 +55,23 @@ class Handle:
         self._lens = lens
         self._owner = owner  # the store's handle, which closes it when dropped
 
-    def fetch(self, access: Access, key: object) -> bytes | None:
-        """The stored value, or None."""
+    def fetch(self, access: Access, key: object, cut: pointer[Cut]) -> bytes | None:
+        """The stored value, or None. With a `cut`, only that much of it."""
         encoded = self._lens.key_in(key)
         partition = self._lens.partition
         if len(encoded) > SHORT_KEY - 8:
             encoded = partition.prefix + encoded
-            return access.read(partition, slice_of(encoded))
+            return access.read(partition, slice_of(encoded), cut)
         stored = cython.declare(cython.uchar[SHORT_KEY])
         end = join_key(slice_of(partition.prefix), slice_of(encoded), stored)
-        return access.read(partition, slice_at(stored, end - address(stored[0])))
+        return access.read(partition, slice_at(stored, end - address(stored[0])), cut)
+
+    def length_of(self, key: object) -> Py_ssize_t:
+        """Of the stored value, or -1."""
+        cut = cython.declare(Cut, Cut(0, 0, 0, False))
+        if self.fetch(self._access, key, address(cut)) is None:
+            return -1
+        return cut.size
 
     def bounds(self, start: object, stop: object, prefix: object) -> tuple[bytes, bytes]:
         lens = self._lens
@@ -91,15 +102,25 @@ class Handle:
         return self._access.write(partition, address(write), sync)
 
     def submit_after(
-        self, seq: Any, kind: cython.int, key: bytes, value: bytes, time: double, sync: object
+        self,
+        seq: Any,
+        kind: cython.int,
+        key: bytes,
+        value: bytes,
+        apart: bint,
+        time: double,
+        sync: object,
     ) -> bint:
         """On the present, this writes nothing and returns False unless commit `seq` is the last."""
         access, partition = self._access, self._lens.partition
         write = write_of(partition.prefix, kind, key, value, time)
-        if type(access) is PresentAccess:
-            return cast(PresentAccess, access).write_after(seq, partition, address(write), sync)
-        access.write(partition, address(write), sync)
-        return True
+        return access.write_after(seq or 0, partition, address(write), apart, sync)
+
+    def read_to_touch(self, key: bytes, cut: pointer[Cut]) -> bytes | None:
+        """The value's parts if it has any that a commit can refer to, or else the value."""
+        access = self._access
+        cut[0] = Cut(0, PY_SSIZE_T_MAX, 0, True)
+        return access.read(self._lens.partition, slice_of(key), cut)
 
 
 @cython.nonecheck(True)
@@ -110,17 +131,17 @@ class ReadMethods(Handle):
 
         Cost: one lookup in each memtable and run, which usually reads one block at most.
         """
-        value = self.fetch(self._access, key)
+        value = self.fetch(self._access, key, NULL)
         return default if value is None else self._lens.value_out(cast(bytes, value))
 
     def __getitem__(self, key: Any) -> Any:
-        value = self.fetch(self._access, key)
+        value = self.fetch(self._access, key, NULL)
         if value is None:
             raise KeyError(key)
         return self._lens.value_out(cast(bytes, value))
 
     def __contains__(self, key: object) -> bool:
-        return self.fetch(self._access, key) is not None
+        return self.length_of(key) >= 0
 
     def get_many(self, keys: Any) -> list[Any]:
         """The values of `keys` in one state of the store, with None for those that are absent.
@@ -132,28 +153,31 @@ class ReadMethods(Handle):
         access = self._access.frozen(self._lens.partition)
         values = []
         for key in keys:
-            value = self.fetch(access, key)
+            value = self.fetch(access, key, NULL)
             values.append(None if value is None else self._lens.value_out(value))
         return values
 
     def value_size(self, key: Any) -> Any:
         """How many bytes are stored for `key`, before any codec decodes them. None if it is absent.
 
-        Cost: that of a `get`.
+        Cost: the lookup of a `get`. No large value is read.
         """
-        value = self.fetch(self._access, key)
-        return None if value is None else len(value)
+        length = self.length_of(key)
+        return None if length < 0 else length
 
     def get_slice(self, key: Any, start: Any, stop: Any = None) -> Any:
         """`value[start:stop]` of the bytes stored for `key`, undecoded. None if it is absent.
 
         As in any slice, a negative bound counts from the end, and one past an end stops there.
 
-        Cost: that of a `get`.
+        Cost: the lookup of a `get`. Of a large value, it reads the pieces of 64 KiB that it needs.
         """
-        slice(start, stop).indices(0)  # a bound that is no integer is an error for any key
-        value = self.fetch(self._access, key)
-        return None if value is None else value[start:stop]
+        cut = cython.declare(Cut, Cut(0, PY_SSIZE_T_MAX, 0, False))
+        if start is not None:
+            cut.start = clamped_index(start, NULL)
+        if stop is not None:
+            cut.stop = clamped_index(stop, NULL)
+        return self.fetch(self._access, key, address(cut))
 
     def scan(
         self, start: Any = None, stop: Any = None, *, prefix: Any = None, reverse: bint = False
@@ -230,7 +254,7 @@ class WriteMethods(Handle):
     def __delitem__(self, key: Any) -> None:
         stored = self._lens.key_in(key)
         self.submit(0, b"", b"", 0, None)
-        if isinstance(self, ReadMethods) and self.fetch(self._access, key) is None:
+        if isinstance(self, ReadMethods) and self.length_of(key) < 0:
             raise KeyError(key)
         self.submit(DELETE, stored, b"", 0, None)
 
@@ -273,13 +297,24 @@ class WriteMethods(Handle):
         encoded, expires = lens.key_in(key), self.expiry_after(ttl)
         stored: bytes = lens.partition.prefix + encoded
         seq = self.submit(0, b"", b"", 0, sync)
-        value = self._access.read(lens.partition, slice_of(stored))
+        cut = cython.declare(Cut)
+        value = self.read_to_touch(stored, address(cut))
+        if (
+            value is not None
+            and len(value) >= WORTH_A_FLUSH
+            and type(self._access) is PresentAccess
+        ):
+            tip = self._access.current()
+            if len(value) >= tip.large_value_size and not cut.as_parts:
+                tip.flush()  # which sets the value apart, mostly without writing it again
+                seq = self.submit(0, b"", b"", 0, sync)
+                value = self.read_to_touch(stored, address(cut))
         if value is None:
             return False
-        if len(value) > MAX_USER_VALUE:
+        if cut.size > MAX_USER_VALUE:
             raise ValueError("touch puts the value again, but appends have taken it past 256 MiB")
         kind: cython.int = EXPIRING if expires < INFINITY else PUT
-        done: bint = self.submit_after(seq, kind, encoded, value, expires, sync)
+        done: bint = self.submit_after(seq, kind, encoded, value, cut.as_parts, expires, sync)
         return True if done else NotImplemented
 
     def _try_popitem(self) -> Any:
@@ -294,4 +329,5 @@ class WriteMethods(Handle):
         if pair is None:
             raise KeyError("popitem(): there are no keys")
         item = (lens.key_out(pair[0]), lens.value_out(pair[1])) if typed else pair
-        return item if self.submit_after(seq, DELETE, pair[0], b"", 0, None) else NotImplemented
+        done: bint = self.submit_after(seq, DELETE, pair[0], b"", False, 0, None)
+        return item if done else NotImplemented

@@ -12,6 +12,7 @@ from os import PathLike
 from typing import Any, Literal
 
 from compaction.picker import Shape
+from compaction.value_files import Separation
 
 KIB, MIB = 1 << 10, 1 << 20
 LARGEST_SIZE = 1 << 40
@@ -83,6 +84,7 @@ class Options:
     memtable_size: int = 64 * MIB
     table_size: int = 64 * MIB
     cache_size: int = 256 * MIB
+    large_value_size: int = 4 * KIB
     background: bool = True
     epoch: float = 1.0
     clock: Callable[[], float] = time.time
@@ -97,6 +99,7 @@ class Options:
         self.memtable_size = min(self.memtable_size, LARGEST_MEMTABLE)
         self.table_size = whole("table_size", self.table_size, KIB, LARGEST_SIZE)
         self.cache_size = whole("cache_size", self.cache_size, 0, LARGEST_SIZE)
+        self.large_value_size = whole("large_value_size", self.large_value_size, 64, LARGEST_SIZE)
         self.epoch = seconds("epoch", self.epoch)
         if not 0 < self.epoch < float("inf"):
             raise ValueError(f"epoch must be a finite time above zero, not {self.epoch!r}")
@@ -118,3 +121,7 @@ class Options:
     @property
     def shape(self) -> Shape:
         return Shape(self.memtable_size, self.table_size, self.compression is not None)
+
+    @property
+    def separation(self) -> Separation:
+        return Separation(self.large_value_size, self.compression is not None)

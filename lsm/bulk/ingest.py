@@ -9,7 +9,7 @@ from typing import Any
 
 from compaction.horizon import Horizon
 from compaction.surroundings import Surroundings
-from compaction.tables import Garbage, Written
+from compaction.tables import Garbage, Written, weight
 from lsm.bulk.loader import Loader
 from lsm.disk.directory import Directory
 from lsm.disk.run_writer import RunWriter, open_streams, threads_to_spare
@@ -75,10 +75,12 @@ def sort_into_tables(
                     progress(loader.count, None)
         runs = [[open_unlisted(output.directory, each) for each in spill] for spill in spills]
         written = output.write_run(streams + open_streams(runs), NEWEST_ONLY, Surroundings(), 0)
+        used = {file.number for table in written for file in table.files}
+        spiller.begun += [(n, "values") for n in output.values.known.keys() - used]
     finally:
-        for number in spiller.numbers:
+        for file in spiller.begun:
             with suppress(OSError, Error):  # the next open or close deletes it
-                output.directory.remove(output.directory.name(number, "table"))
+                output.directory.remove(output.directory.name(*file))
     if progress is not None:
         progress(loader.count, loader.count)
     return written
@@ -108,11 +110,10 @@ def adopt(writer: Writer, partitions: Sequence[Partition], written: Sequence[Wri
             partition.check_live()
         seq = tip.seq + 1
         stamped = [
-            Written(
-                each.number,
-                replace(each.summary, stamp=seq, min_seq=seq, max_seq=seq),
-                Garbage(expiries=each.garbage.expiries),
-                [(key, seq) for key, _ in each.samples],
+            each._replace(
+                summary=replace(each.summary, stamp=seq, min_seq=seq, max_seq=seq),
+                garbage=Garbage(expiries=each.garbage.expiries),
+                samples=[(key, seq) for key, _ in each.samples],
             )
             for each in written
         ]
@@ -123,7 +124,7 @@ def adopt(writer: Writer, partitions: Sequence[Partition], written: Sequence[Wri
             writer.installer.install(lambda tree: tree.with_fresh_run(run), ingested=ingested)
         finally:
             del ingested  # or a traceback would keep the files from being deleted
-    writer.compactor.counters.bytes_ingested += sum(table.data_bytes for table in run)
+    writer.compactor.counters.bytes_ingested += weight(run)
     writer.reaper.sweep()
     scheduler.follow_up()
     return seq

@@ -17,6 +17,7 @@ from typing import Any
 
 from compaction.surroundings import Surroundings
 from compaction.tables import Written
+from compaction.value_files import Separation
 from lsm.bulk.clipped_stream import ClippedStream
 from lsm.bulk.ingest import NEWEST_ONLY, SMALLEST_SORT, adopt, open_unlisted, sort_into_tables
 from lsm.bulk.marks import Mark, thinned
@@ -25,8 +26,14 @@ from lsm.disk.run_writer import READ_AHEAD, RunWriter
 from lsm.engine.writer import Writer
 from lsm.errors import Error
 from lsm.state.catalog import Catalog
+from lsm.state.kinds import APART, split_parts
 from lsm.state.partition import Lens, Partition, restored_codec
-from sstable.stream import Stream
+from lsm.values.reader import renumbered
+from sstable.cache import BlockCache
+from sstable.file import TableFile
+from sstable.salvage import Row, RowStream
+from sstable.stream import Stream, TableStream
+from sstable.table import Table
 
 # Every merge that touches a sorted part's table reads that table's whole index.
 SORTED_TABLE_SIZE = 8 << 20
@@ -57,6 +64,7 @@ class Stage:
         self._sort_size = max(options.memtable_size, SMALLEST_SORT)
         self._table_size = options.table_size
         self._compress = options.shape.compress
+        self._separation = options.separation
 
     def sort(self, rank: int, pairs: Iterable[Any]) -> tuple[StagedRun, list[Mark]]:
         """Sort one part. Where parts share a key, the one of highest `rank`, from 1 up, wins."""
@@ -97,6 +105,7 @@ class Stage:
             itertools.count(1).__next__,
             table_size=table_size,
             compress=self._compress,
+            separation=self._separation if durable else Separation(),
             durable=durable,
         )
 
@@ -116,18 +125,47 @@ def staging(writer: Writer, lens: Lens) -> Iterator[Stage]:
 
 def adopt_staged(writer: Writer, partition: Partition, merged: Sequence[StagedRun]) -> int:
     """Move the merged ranges, given in key order, into the store as one commit."""
-    directory = writer.store.directory
     writer.store.tip.check_writable()
-    with writer.compactor.writer() as output:  # which deletes its `numbers` on failure
-        moved = []
-        for run in merged:
-            folder = "/".join(run.path.split("/")[-2:])  # N.staging and the attempt
-            for table in run.tables:
-                old = directory.place(f"{folder}/{table.number:06}.table")
-                if (size := directory.size(old)) != table.summary.size:
-                    raise directory.damaged(old, size, "this is not all that the worker wrote")
-                output.numbers.append(writer.installer.next_number())
-                directory.rename(old, directory.name(output.numbers[-1], "table"))
-                moved.append(table._replace(number=output.numbers[-1]))
-        directory.sync_directory()
+    with writer.compactor.writer() as output:  # which deletes what it has `begun` on failure
+        moved = [table for run in merged for table in _move_in(writer, output, run)]
+        writer.store.directory.sync_directory()
         return adopt(writer, [partition], moved)
+
+
+def _move_in(writer: Writer, output: RunWriter, run: StagedRun) -> Iterator[Written]:
+    """Files take new numbers, so a table that refers to files of values is written again."""
+    directory = writer.store.directory
+    folder = "/".join(run.path.split("/")[-2:])  # N.staging and the attempt
+
+    def staged(number: int, suffix: str, size: int) -> str:
+        place = directory.place(f"{folder}/{number:06}.{suffix}")
+        if (found := directory.size(place)) != size:
+            raise directory.damaged(place, found, "this is not all that the worker wrote")
+        return place
+
+    def move(number: int, suffix: str, size: int) -> int:
+        old, new = staged(number, suffix, size), writer.installer.next_number()
+        output.begun.append((new, suffix))
+        directory.rename(old, directory.name(new, suffix))
+        return new
+
+    numbers = {}
+    for file in sorted({file for table in run.tables for file in table.files}):
+        new = numbers[file.number] = move(file.number, "values", file.size)
+        output.values.known[new] = file._replace(number=new)
+    for table in run.tables:
+        if table.files:
+            source = TableFile(staged(table.number, "table", table.summary.size), directory)
+            rows = _renumbered(TableStream([Table(source, table.summary, BlockCache(0))]), numbers)
+            yield from output.write_run([RowStream(rows)], NEWEST_ONLY, Surroundings(), 0)
+        else:
+            yield table._replace(number=move(table.number, "table", table.summary.size))
+
+
+def _renumbered(rows: Iterable[Row], numbers: dict[int, int]) -> Iterator[Row]:
+    for key, seq, kind, value in rows:
+        if kind < APART:
+            yield key, seq, kind, value
+        else:
+            _, stamp, parts = split_parts(kind, value)
+            yield key, seq, kind, stamp + renumbered(parts, numbers)

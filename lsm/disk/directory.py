@@ -4,6 +4,7 @@
     N.manifest    the highest is the store's state
     N.held        an older manifest that a reader in another process still holds
     N.table
+    N.values      large values, which tables refer to
     N.log
     N.tmp         a manifest being written
     N.staging/    tables that other processes are building for a bulk load
@@ -41,7 +42,11 @@ from lsm.errors import ClosedError, CorruptionError, Error, LockedError
 
 INCOMPLETE = "INCOMPLETE"
 
-_NUMBERED = re.compile(r"(\d{6}|[1-9]\d{6,17})\.(manifest|held|table|log|tmp|staging)", re.ASCII)
+_NUMBERED = re.compile(
+    r"(\d{6}|[1-9]\d{6,17})\.(manifest|held|table|values|log|tmp|staging)", re.ASCII
+)
+
+Numbered = tuple[int, str]  # a file's number and suffix
 
 
 class Listing:
@@ -55,6 +60,11 @@ class Listing:
                 self.others.add(name)
         for numbers in self.numbers.values():
             numbers.sort()
+
+    @property
+    def data_files(self) -> list[Numbered]:
+        """Those that only a manifest keeps."""
+        return [(n, suffix) for suffix in ("table", "values") for n in self.numbers[suffix]]
 
     @property
     def highest(self) -> int:
@@ -304,6 +314,11 @@ class Directory:
         with self.names_lock.hold():
             self.check_owned()
             self.system.rename(old, new)
+
+    def link(self, old: str, new: str) -> None:
+        with self.names_lock.hold():
+            self.check_owned()
+            self.system.link(old, new)
 
     def remove(self, path: str) -> None:
         with self.names_lock.hold():

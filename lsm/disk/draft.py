@@ -63,7 +63,7 @@ def _erase(directory: Directory) -> None:
     if listing.highest:
         if INCOMPLETE not in listing.others:
             _mark(directory)
-        for suffix in ("manifest", "tmp", "table"):
+        for suffix in ("manifest", "tmp", "table", "values"):
             for number in listing.numbers[suffix]:
                 directory.remove(directory.name(number, suffix))
         directory.sync_directory()

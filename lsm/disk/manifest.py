@@ -18,10 +18,10 @@ from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 from compaction.horizon import RangeDelete
-from compaction.tables import LEVELS, Debt, Garbage, TableInfo, Tree
+from compaction.tables import LEVELS, Debt, Garbage, Holdings, TableInfo, Tree, ValueFile
 from lsm.base.options import Settings
 from lsm.base.process import Descriptor
-from lsm.disk.directory import Directory
+from lsm.disk.directory import Directory, Numbered
 from lsm.errors import CorruptionError, FormatError
 from wal.frame import crc32c
 
@@ -46,6 +46,13 @@ class SavedKeyspace(NamedTuple):
     dropped: int
 
 
+class Leaving(NamedTuple):
+    """A file of values that no table refers to, but a commit in the log may: see `installer`."""
+
+    file: ValueFile
+    last_seq: int  # the last such commit, or zero if that is not known yet
+
+
 @dataclass(frozen=True, kw_only=True)
 class Manifest:
     store_id: int = field(default_factory=lambda: int.from_bytes(os.urandom(7)))
@@ -62,6 +69,17 @@ class Manifest:
     keyspaces: tuple[SavedKeyspace, ...] = ()
     next_keyspace: int = 1
     epochs: tuple[tuple[float, int], ...] = ()
+    leaving: tuple[Leaving, ...] = ()
+
+    @property
+    def value_files(self) -> dict[int, ValueFile]:
+        return {each.file.number: each.file for each in self.leaving} | self.tree.value_files
+
+    @property
+    def data_files(self) -> dict[Numbered, int]:
+        """Every file that it keeps, with its size."""
+        tables = {(table.number, "table"): table.size for table in self.tree.tables}
+        return tables | {(n, "values"): file.size for n, file in self.value_files.items()}
 
 
 def write_manifest(
@@ -115,7 +133,16 @@ _encoded_tables: WeakKeyDictionary[TableInfo, str] = WeakKeyDictionary()
 def _encode_table(table: TableInfo) -> str:
     if table not in _encoded_tables:
         bounds = {"smallest": table.smallest.hex(), "largest": table.largest.hex()}
-        _encoded_tables[table] = _dumps({**vars(table), **bounds, "garbage": vars(table.garbage)})
+        body = {**vars(table), **bounds, "garbage": vars(table.garbage)}
+        del body["holdings"], body["files"]
+        if table.files:
+            value_bytes, held, samples = table.holdings
+            body["values"] = {
+                "bytes": value_bytes,
+                "files": [(*file, each[1]) for file, each in zip(table.files, held, strict=True)],
+                "samples": [(key.hex(), size) for key, size in samples],
+            }
+        _encoded_tables[table] = _dumps(body)
     return _encoded_tables[table]
 
 
@@ -175,7 +202,29 @@ def _decode_body(body: Any) -> Manifest:
         snapshots=tuple(map(SavedSnapshot._make, snapshots)),
         keyspaces=tuple(map(SavedKeyspace._make, keyspaces)),
         epochs=tuple(_rows(body["epochs"], _time, _count)),
+        leaving=tuple(map(Leaving._make, _rows(body.get("leaving", ()), _value_file, _count))),
     )
+
+
+def _value_file(row: Any) -> ValueFile:
+    file = ValueFile(*map(_count, row))
+    if not (file.number and file.size):
+        raise ValueError("the figures of a file of values are wrong")
+    return file
+
+
+def _decode_values(body: Any) -> dict[str, Any]:
+    if body is None:
+        return {}
+    rows = _rows(body["files"], _count, _count, _count, _count)
+    if not all(row[3] for row in rows):
+        raise ValueError("a table lists a file in which it holds nothing")
+    held = tuple((row[0], row[3]) for row in rows)
+    samples = tuple(_rows(body["samples"], bytes.fromhex, _count))
+    return {
+        "holdings": Holdings(_count(body["bytes"]), held, samples),
+        "files": tuple(_value_file(row[:3]) for row in rows),
+    }
 
 
 def _decode_table(body: Any) -> TableInfo:
@@ -184,6 +233,7 @@ def _decode_table(body: Any) -> TableInfo:
     first_expiry = body.get("first_expiry")  # format 1 has neither this nor `countable`
     return TableInfo(
         **_counts(TableInfo, body),
+        **_decode_values(body.get("values")),
         smallest=bytes.fromhex(body["smallest"]),
         largest=bytes.fromhex(body["largest"]),
         has_appends=bool(body["has_appends"]),

@@ -1,4 +1,4 @@
-"""Runs a merge into new table files."""
+"""Runs a merge into new tables, and files for their large values."""
 
 from __future__ import annotations
 
@@ -13,15 +13,20 @@ from compaction.output import Output
 from compaction.rule import Rule
 from compaction.surroundings import Surroundings
 from compaction.tables import TableInfo, Written
+from compaction.value_files import Separation
 from lsm.base.options import OnProgress
 from lsm.base.process import Descriptor
 from lsm.base.threads import is_green
-from lsm.disk.directory import Directory
+from lsm.disk.directory import Directory, Numbered
+from lsm.disk.value_writer import ValueWriter
+from lsm.values.reader import ValueReader
+from lsm.values.separator import Separator
 from sstable.builder import TableBuilder
 from sstable.stream import Stream, TableStream
 from sstable.table import Table
 
 READ_AHEAD = 12 << 20  # for all the inputs of a merge together
+NO_SEPARATION = Separation()
 
 
 def threads_to_spare() -> int:
@@ -40,23 +45,24 @@ def open_streams(
 
 
 class Progress:
-    """Tells a caller's `report(done, total)` how many bytes of `tables` have been read."""
+    """Tells a caller's `report(done, total)` of the bytes read: of `tables`, and `more`."""
 
     def __init__(
         self,
         report: OnProgress,
         tables: Iterable[TableInfo],
         check: Callable[[], object] = lambda: None,
+        more: int = 0,
     ) -> None:
         self._report = report or (lambda done, total: None)
         self._check = check
-        self._total = sum(table.size for table in tables)
+        self._total = sum(table.size for table in tables) + more
         self._done = 0
 
     def add(self, size: int) -> None:
         self._check()
         self._done += size
-        self._report(self._done, self._total)
+        self._report(min(self._done, self._total), self._total)
 
     def finish(self) -> None:
         self._report(self._total, self._total)
@@ -65,7 +71,7 @@ class Progress:
 class RunWriter:
     """`on_write` hears of each chunk, and may raise to stop the work.
 
-    If a `with` block over it fails, `on_failure` is given the numbers of the files that it began.
+    If a `with` block over it fails, `on_failure` is given the files that it began.
     The block holds `claim`.
     """
 
@@ -76,10 +82,11 @@ class RunWriter:
         *,
         table_size: int,
         compress: bool,
+        separation: Separation = NO_SEPARATION,
         durable: bool = True,
         threads: int = 0,
         on_write: Callable[[int], object] = lambda size: None,
-        on_failure: Callable[[list[int]], object] = lambda numbers: None,
+        on_failure: Callable[[list[Numbered]], object] = lambda files: None,
         claim: AbstractContextManager[None] | None = None,
     ) -> None:
         self._claim = claim or nullcontext()
@@ -92,8 +99,11 @@ class RunWriter:
         self._on_write = on_write
         self._on_failure = on_failure
         self._file = Descriptor(-1)
-        self._offset = 0
-        self.numbers: list[int] = []
+        self._number = self._offset = 0
+        self.begun: list[Numbered] = []
+        self.values = ValueWriter(
+            directory, next_number, separation, table_size, self.begun, on_write
+        )
 
     def __enter__(self) -> Self:
         self._claim.__enter__()
@@ -102,11 +112,14 @@ class RunWriter:
     def __exit__(self, kind: object, error: object, traceback: object) -> None:
         self._claim.__exit__(None, None, None)
         if kind is not None:
-            self._on_failure(self.numbers)
+            self._on_failure(self.begun)
 
     def for_scratch(self) -> RunWriter:
-        """A writer of tables that will be read back once, and never listed in a manifest."""
-        return RunWriter(
+        """A writer of tables that will be read back once, and never listed in a manifest.
+
+        Their large values go straight to this writer's files.
+        """
+        scratch = RunWriter(
             self.directory,
             self._next_number,
             table_size=1 << 40,
@@ -114,6 +127,8 @@ class RunWriter:
             durable=False,
             on_write=self._on_write,
         )
+        scratch.values = self.values
+        return scratch
 
     def write_run(
         self,
@@ -122,21 +137,28 @@ class RunWriter:
         around: Surroundings,
         last_seq: int,
         cuts: list[bytes] | None = None,
+        *,
+        source: ValueReader | None = None,
+        vacated: Iterable[int] = (),
     ) -> list[Written]:
-        """Write what the rule keeps of `streams`."""
+        """Write what the rule keeps of `streams`. Values in the `vacated` files move too."""
         output = Output(self, horizon, last_seq, self._table_size, cuts or [])
+        separator = Separator(output, self.values, source, vacated)
         try:
-            merge(streams, around, [Rule(horizon, around, output)])
-            output.finish()
+            merge(streams, around, [Rule(horizon, around, separator)])
+            separator.finish()
+            self.values.end()
         finally:
+            self.values.close()
             self._file.close()
         if output.written and self._durable:
             self.directory.sync_directory()
-        return output.written
+        return [self.values.with_files(table) for table in output.written]
 
     def begin(self) -> TableBuilder:
-        self.numbers.append(self._next_number())
-        place = self.directory.name(self.numbers[-1], "table")
+        self._number = self._next_number()
+        self.begun.append((self._number, "table"))
+        place = self.directory.name(self._number, "table")
         self._file = Descriptor(self.directory.create(place))
         self._offset = 0
         return TableBuilder(self._write, self._compress, self._threads)
@@ -145,7 +167,7 @@ class RunWriter:
         if self._durable:
             self.directory.sync_file(self._file.fileno())
         self._file.close()
-        return self.numbers[-1]
+        return self._number
 
     def _write(self, data: Any) -> None:
         size = self.directory.write_all(self._file.fileno(), data, self._offset)

@@ -1,12 +1,17 @@
-"""A store's open tables. Each stays open for as long as a view or a merge refers to it."""
+"""A store's open tables and files of values. Each stays open while a view or merge refers to it."""
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+from functools import partial
 from weakref import WeakValueDictionary
 
 from compaction.tables import TableInfo, Tree
-from lsm.disk.directory import Directory
+from lsm.disk.directory import Directory, Numbered
+from lsm.disk.manifest import Manifest
+from lsm.disk.value_writer import unknown_file
 from lsm.errors import CorruptionError
+from lsm.values.reader import ValueReader
 from sstable.cache import BlockCache
 from sstable.file import TableFile
 from sstable.run import Run
@@ -18,6 +23,29 @@ class TableSet:
         self._directory = directory
         self.cache = BlockCache(cache_size)
         self.in_use: WeakValueDictionary[int, Table] = WeakValueDictionary()
+        self._value_files: WeakValueDictionary[int, TableFile] = WeakValueDictionary()
+
+    def user_of(self, file: Numbered) -> object:
+        """What lives for as long as a reader here may need the file, or None."""
+        number, suffix = file
+        return self.in_use.get(number) if suffix == "table" else self._value_files.get(number)
+
+    def forget_users(self) -> None:
+        self.close()
+        self.in_use.clear()
+        self._value_files.clear()
+
+    def values(self, manifest: Manifest) -> ValueReader:
+        return self.value_reader(manifest.value_files, manifest.tree.value_files)
+
+    def value_reader(self, numbers: Iterable[int], listed: Iterable[int] = ()) -> ValueReader:
+        files = {}
+        for number in numbers:
+            if (file := self._value_files.get(number)) is None:
+                made = TableFile(self._directory.name(number, "values"), self._directory)
+                file = self._value_files.setdefault(number, made)
+            files[number] = file
+        return ValueReader(files, listed, partial(unknown_file, self._directory))
 
     def get(self, info: TableInfo) -> Table:
         table = self.in_use.get(info.number)
@@ -29,16 +57,17 @@ class TableSet:
     def runs(self, tree: Tree) -> tuple[Run, ...]:
         return tuple(Run([self.get(info) for info in run]) for run in tree.runs if run)
 
-    def check_present(self, tree: Tree) -> None:
-        for info in tree.tables:
-            path = self._directory.name(info.number, "table")
+    def check_present(self, files: dict[Numbered, int]) -> None:
+        for (number, suffix), wanted in files.items():
+            path = self._directory.name(number, suffix)
             try:
                 size = self._directory.size(path)
             except FileNotFoundError:
                 raise CorruptionError("the file is missing", path) from None
-            if size != info.size:
-                reason = f"the file has {size:,} bytes and should have {info.size:,}"
-                raise CorruptionError(reason, path, min(size, info.size))
+            # Room may still have been reserved in a segment as it became a file of values.
+            if size < wanted or (size > wanted and suffix == "table"):
+                reason = f"the file has {size:,} bytes and should have {wanted:,}"
+                raise CorruptionError(reason, path, min(size, wanted))
 
     # For estimates, which a damaged table must not hold up: it is reported when it is read.
 
@@ -58,3 +87,6 @@ class TableSet:
         for reference in self.in_use.valuerefs():
             if (table := reference()) is not None:
                 table.file.close()
+        for each in self._value_files.valuerefs():
+            if (file := each()) is not None:
+                file.close()

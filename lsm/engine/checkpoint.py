@@ -1,4 +1,4 @@
-"""Copies a store as it is at one commit: links to its tables, and its memtables as new ones."""
+"""Copies a store as it is at one commit: links to its files, and its memtables as new ones."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from compaction.surroundings import Surroundings
 from compaction.tables import TableInfo
 from lsm.base.options import OnProgress, Path
 from lsm.base.process import Descriptor
-from lsm.disk.directory import Directory
+from lsm.disk.directory import Directory, Numbered
 from lsm.disk.draft import drafting
 from lsm.disk.manifest import Manifest, SavedKeyspace
 from lsm.disk.run_writer import Progress, RunWriter
@@ -28,7 +28,7 @@ COPY_CHUNK = 4 << 20
 def checkpoint(
     store: LoadedStore, path: Path, progress: OnProgress, *, link: bool = True, check: bool = False
 ) -> int:
-    """Returns how many tables are hard links. With `check`, it reads back each one it took over."""
+    """Returns how many files are hard links. With `check`, it reads back each one it took over."""
     tip, retention = store.tip, store.retention
     pin = tip.pin_present()  # so that no keyspace of the view is dropped and forgotten
     named = None
@@ -42,30 +42,40 @@ def checkpoint(
     del named
     old = view.manifest
     ranges = range_deletes(view, 0, seq)
-    copying = Progress(progress, old.tree.tables, tip.check_open)
+    files = old.data_files
+    in_files = sum(size for (_, suffix), size in files.items() if suffix != "table")
+    copying = Progress(progress, old.tree.tables, tip.check_open, in_files)
 
     with drafting(path, store.directory.path, old.next_file) as draft:
         links = 0
-        for table in old.tree.tables:
-            if link and _link(table, store.directory, draft.directory):
+        for file, size in files.items():
+            if link and _link(file, store.directory, draft.directory):
                 links += 1
             else:
-                _copy(table, store.directory, draft.directory)
-            if check:
-                _check(table, store.directory, draft.directory, copying.add)
-            else:
-                copying.add(table.size)
+                _copy(file, size, store.directory, draft.directory)
+            if not check:
+                copying.add(size)
         writer = RunWriter(
             draft.directory,
             draft.next_number,
             table_size=store.options.table_size,
             compress=store.options.shape.compress,
+            separation=store.options.separation,
         )
+        writer.values.known |= old.value_files
         streams = [SortedStream(memtable) for memtable in view.memtables]
         around = Surroundings(ranges, bounds(old.tree.tables))
         written = writer.write_run(list(streams), horizon, around, seq)
         run = [enqueue(each, old.tree.runs, store.tables.may_contain, seq) for each in written]
         tree = old.tree.mapped(lambda table: charge(table, ranges, store.tables.share_between))
+        tree = tree.with_fresh_run(run)
+        for number in old.value_files.keys() - tree.value_files.keys():
+            draft.directory.remove(draft.directory.name(number, "values"))
+        if check:
+            for table in old.tree.tables:
+                _check(table, store.directory, draft.directory, copying.add)
+            for table in run:  # a touch may refer to what none of those does
+                verify_table(draft.directory, table, lambda size: tip.check_open())
         numbers = [keyspace.number + 1 for keyspace in keyspaces]
         manifest = Manifest(
             flushed_seq=seq,
@@ -73,7 +83,7 @@ def checkpoint(
             watermark=horizon.watermark,
             watermark_time=tip.pins.watermark_time,
             settings=replace(retention.settings),
-            tree=tree.with_fresh_run(run),
+            tree=tree,
             range_deletes=ranges,
             snapshots=snapshots,
             keyspaces=keyspaces,
@@ -91,20 +101,20 @@ def _without_successors(keyspaces: tuple[SavedKeyspace, ...]) -> tuple[SavedKeys
     return tuple(each for each in keyspaces if each.dropped or live[each.name] == each.number)
 
 
-def _link(table: TableInfo, source: Directory, target: Directory) -> bool:
+def _link(file: Numbered, source: Directory, target: Directory) -> bool:
     try:
-        target.system.link(source.name(table.number, "table"), target.name(table.number, "table"))
+        target.system.link(source.name(*file), target.name(*file))
     except OSError:  # another file system, one without links, or a file that is not ours
         return False
     return True
 
 
-def _copy(table: TableInfo, source: Directory, target: Directory) -> None:
-    old, new = source.name(table.number, "table"), target.name(table.number, "table")
+def _copy(file: Numbered, size: int, source: Directory, target: Directory) -> None:
+    old, new = source.name(*file), target.name(*file)
     with Descriptor(source.open_table(old)) as reading, Descriptor(target.create(new)) as writing:
         offset = 0
-        while offset < table.size:
-            chunk = source.read_at(reading, min(COPY_CHUNK, table.size - offset), offset)
+        while offset < size:
+            chunk = source.read_at(reading, min(COPY_CHUNK, size - offset), offset)
             if not chunk:
                 raise source.damaged(old, offset, "the file is cut short")
             offset += target.write_all(writing, chunk, offset)

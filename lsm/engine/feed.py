@@ -16,7 +16,16 @@ from lsm.codecs.successors import after_prefix
 from lsm.engine.spill import Row, sorted_rows
 from lsm.errors import ClosedError, SnapshotTooOldError
 from lsm.memtable.streams import CommitStream
-from lsm.state.kinds import APPEND, DELETE, EXPIRING, TOO_OLD, newest_dropped, split_time
+from lsm.state.kinds import (
+    APART,
+    APPEND,
+    DELETE,
+    EXPIRING,
+    TOO_OLD,
+    newest_dropped,
+    split_parts,
+    split_time,
+)
 from lsm.state.loaded import LoadedStore
 from lsm.state.partition import Lens, prefix_end
 from lsm.state.pins import Pin
@@ -96,8 +105,17 @@ def _rows(view: View, since: int, through: int) -> Iterator[Row]:
             for key, seq, kind, value in CommitStream(memtable, since, through):
                 yield seq, key, kind, value
 
+    def loaded(row: Row) -> Row:
+        """Only now is a large value read, so that it is never sorted."""
+        seq, key, kind, value = row
+        if kind < APART:
+            return row
+        kind, time, parts = split_parts(kind, value)
+        return seq, key, kind, time + view.values.read(parts)
+
     ranges = ((r.seq, r.start, _RANGE, r.stop) for r in range_deletes(view, since, through))
-    yield from heapq.merge(ranges, points(), key=itemgetter(0))  # in a tie, ranges come first
+    # In a tie, ranges come first.
+    yield from map(loaded, heapq.merge(ranges, points(), key=itemgetter(0)))
 
 
 def _from_tables(view: View, since: int) -> Iterator[Row]:

@@ -117,6 +117,7 @@ class Writer:
         parts = self.installer, self.compactor, self.planner, self.scheduler
         self.admission = admission(store, *parts)
         store.tip.make_room = self.admission.make_room
+        store.tip.flush = self._flush_if_free
         store.tip.on_fork = self.disown
         self._directory.on_failure(self._refuse_writes)
 
@@ -168,7 +169,15 @@ class Writer:
         self.scheduler.flush()
         self.scheduler.run_epoch_if_due()
         self.store.retention.note_later_time()
+        self.installer.let_values_go()
         self.reaper.sweep()
+
+    def _flush_if_free(self) -> None:
+        """For a write that can do without, if it has interrupted a flush."""
+        with suppress(ReentrantCallError):
+            self.scheduler.flush()
+            self.admission.wait_for_upkeep()
+            self.scheduler.follow_up()
 
     def _refuse_writes(self) -> None:
         self.store.tip.write_refusal = self._directory.refusal
@@ -242,6 +251,7 @@ class Writer:
                     self._merge_briefly()
             if self.installer.in_doubt or self._has_unsaved_history():
                 self.installer.install()
+            self.installer.let_values_go()
             if for_good:
                 with self.installer.lock.hold():
                     self.reaper.forget_readers()

@@ -20,21 +20,28 @@ cdef struct Waypoint:
     uint64_t seq
     size_t offset
 
+# Where the log has a large value. Its key follows.
+cdef packed struct Logged:
+    uint64_t seq
+    uint32_t offset, size, key_size
+
 @cython.final
 cdef class Memtable:
     cdef Region arena, slot_memory
-    cdef Buffer keys
+    cdef Buffer keys, logged
+    cdef size_t large_commits
     cdef uint64_t* slots
     cdef size_t used, mask, sealed, serial
     cdef readonly size_t count, data_bytes
     cdef readonly uint64_t first_seq, last_seq
-    cdef readonly bint has_appends, has_ranges
+    cdef readonly bint has_appends, has_ranges, has_references
     cdef public object next_log
     cdef object order
     cdef Waypoint waypoints[WAYPOINTS]
     cdef size_t waypoint_count, next_waypoint, range_bytes
     cdef int reserve(self, size_t count) except -1
     cdef void begin_commit(self, uint64_t seq) noexcept
+    cdef void note_large(self, Op* op, Op* end, size_t offset, size_t least) noexcept
     cdef uint64_t* slot_for(self, Slice key, uint64_t key_hash) noexcept
     cdef Version* allocate(self, Op* op, size_t room) noexcept
     cdef void insert(self, Op* op, uint64_t key_hash, uint64_t pinned) noexcept

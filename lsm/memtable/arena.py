@@ -19,17 +19,19 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 import cython
-from cython import NULL, address, bint, cast, pointer, size_t
+from cython import NULL, address, bint, cast, p_uchar, pointer, size_t, sizeof
 from cython.cimports.libc.stdint import uint32_t, uint64_t
+from cython.cimports.libc.stdlib import realloc
 from cython.cimports.libc.string import memcpy
 from cython.cimports.lsm.memtable.arena import (
     WAYPOINTS,
+    Logged,
     Version,
     Waypoint,
     version_at,
     version_size,
 )
-from cython.cimports.lsm.memtable.ops import Op, op_key, op_value
+from cython.cimports.lsm.memtable.ops import Op, next_op, op_content, op_key, op_value
 from cython.cimports.sstable.entry import (
     APPEND,
     DELETE,
@@ -38,8 +40,11 @@ from cython.cimports.sstable.entry import (
     Entry,
     Slice,
     equal,
+    holds_value,
     key_of,
     prefetch_entry,
+    slice_at,
+    to_bytes,
     value_of,
 )
 from cython.cimports.sstable.memory import HUGE_PAGE
@@ -78,7 +83,9 @@ class Memtable:
         self.mask: size_t = 0
         self.first_seq: uint64_t = NEVER
         self.last_seq: uint64_t = 0
-        self.has_appends = self.has_ranges = False
+        self.has_appends = self.has_ranges = self.has_references = False
+        self.logged = Buffer()
+        self.large_commits: size_t = 0  # that wrote nothing but large values
         self.next_log = 0  # the first log segment that is not this memtable's
         self.order: Any = None
         self.reserve(max(expected_keys, 8))
@@ -132,6 +139,50 @@ class Memtable:
             self.waypoint_count += 1
             self.next_waypoint = self.used + self.arena.size // (WAYPOINTS // 2 - 2) + 1
 
+    def note_large(
+        self, op: pointer[Op], end: pointer[Op], offset: size_t, least: size_t
+    ) -> cython.void:
+        """The current commit's operations lie at `offset` in the log. Remember its large values.
+
+        This cannot fail: a value that goes without a note is only written a second time.
+        """
+        first, notes = cast(p_uchar, op), self.logged
+        only_large: bint = True
+        while op < end:
+            value = op_content(op)
+            if value.size < least or op.apart or not holds_value(op.kind):
+                only_large = False
+            else:
+                size: size_t = notes.size + sizeof(Logged) + op.key_size
+                if size > notes.capacity:
+                    moved = cast(p_uchar, realloc(notes.data, 2 * size))
+                    if moved == NULL:
+                        notes.size = 0  # an earlier note may be of a value that this one replaces
+                        return
+                    notes.data, notes.capacity = moved, 2 * size
+                note = cast(pointer[Logged], notes.data + notes.size)
+                note[0] = Logged(
+                    self.last_seq, offset + (value.data - first), value.size, op.key_size
+                )
+                memcpy(note + 1, op + 1, op.key_size)
+                notes.size = size
+            op = next_op(op)
+        self.large_commits += only_large
+
+    def large_values(self) -> dict[tuple[int, bytes], tuple[int, int]]:
+        """By commit and key, the offset and size of each large value in this one's segment."""
+        found = {}
+        at: size_t = 0
+        while at < self.logged.size:
+            note = cast(pointer[Logged], self.logged.data + at)
+            key = to_bytes(slice_at(cast(p_uchar, note + 1), note.key_size))
+            found[note.seq, key] = note.offset, note.size
+            at += sizeof(Logged) + note.key_size
+        return found
+
+    def has_only_large_values(self) -> bool:
+        return self.large_commits == self.last_seq - self.first_seq + 1
+
     def slot_for(self, key: Slice, key_hash: uint64_t) -> pointer[uint64_t]:
         at: size_t = key_hash >> 32 & self.mask
         while self.slots[at]:
@@ -150,6 +201,7 @@ class Memtable:
         version.room = room
         version.entry.seq = self.last_seq
         version.entry.kind = op.kind
+        version.entry.apart = op.apart
         version.entry.key_size = op.key_size
         version.entry.value_size = op.value_size
         memcpy(key_of(address(version.entry)).data, op + 1, op.key_size + op.value_size)
@@ -158,6 +210,7 @@ class Memtable:
     def insert(self, op: pointer[Op], key_hash: uint64_t, pinned: uint64_t) -> cython.void:
         """Add to the current commit. No one reads a superseded version newer than `pinned`."""
         self.has_appends |= op.kind == APPEND
+        self.has_references |= op.apart
         self.data_bytes += op.key_size + op.value_size
         slot = self.slot_for(op_key(op), key_hash)
         ref: uint32_t = self.used // 8
@@ -176,6 +229,7 @@ class Memtable:
             if self.can_overwrite(first.newest, op):
                 top.entry.seq = self.last_seq
                 top.entry.kind = op.kind
+                top.entry.apart = op.apart
                 top.entry.value_size = op.value_size
                 memcpy(value_of(address(top.entry)).data, op_value(op).data, op.value_size)
                 return
@@ -228,6 +282,8 @@ class Memtable:
         twin.first_seq, twin.last_seq = self.first_seq, self.last_seq
         twin.has_appends, twin.data_bytes = self.has_appends, self.data_bytes
         twin.has_ranges, twin.range_bytes = self.has_ranges, self.range_bytes
+        twin.has_references, twin.large_commits = self.has_references, self.large_commits
+        twin.logged.append(self.logged.data, self.logged.size)
         twin.next_log = self.next_log
         # Every other waypoint, which leaves room for all that the twin can add.
         i: size_t

@@ -7,7 +7,7 @@
 from libc.stdint cimport uint8_t, uint32_t
 from libc.string cimport memcpy
 
-from sstable.entry cimport STAMP_SIZE, Slice, is_stamped, slice_at
+from sstable.entry cimport STAMP_SIZE, Slice, after, is_stamped, slice_at
 from wal.frame cimport Frame
 
 cdef enum:
@@ -20,10 +20,19 @@ cdef enum:
     MAX_COMMIT = 1 << 30  # of keys and values
     MAX_RECORD = 3 << 29
 
-cdef packed struct Op:
-    uint8_t kind
-    uint32_t key_size
-    uint32_t value_size
+cdef extern from *:
+    """
+    #include <stdint.h>
+    typedef struct __attribute__((packed)) {
+        uint8_t kind : 7, apart : 1;
+        uint32_t key_size, value_size;
+    } Op;
+    """
+    ctypedef struct Op:
+        uint8_t kind
+        uint8_t apart  # only for a touch: it logs the parts of a value that is already in files
+        uint32_t key_size
+        uint32_t value_size
 
 # An operation whose parts are still where the caller has them.
 cdef struct Write:
@@ -38,6 +47,9 @@ cdef inline Slice op_key(Op* op) noexcept nogil:
 cdef inline Slice op_value(Op* op) noexcept nogil:
     return slice_at(<unsigned char*>(op + 1) + op.key_size, op.value_size)
 
+cdef inline Slice op_content(Op* op) noexcept nogil:
+    return after(op_value(op), STAMP_SIZE if is_stamped(op.kind) else 0)
+
 cdef inline Op* next_op(Op* op) noexcept nogil:
     return <Op*>(<unsigned char*>(op + 1) + op.key_size + op.value_size)
 
@@ -48,6 +60,7 @@ cdef inline size_t encoded_size(Write* write) noexcept nogil:
 cdef inline void encode_op(Write* write, unsigned char* out) noexcept nogil:
     cdef Op* op = <Op*>out
     op.kind = write.kind
+    op.apart = False
     op.key_size = write.prefix.size + write.key.size
     op.value_size = write.value.size
     out = join_key(write.prefix, write.key, out + sizeof(Op))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import heapq
+import os
 import time
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Iterator
@@ -19,12 +20,14 @@ from lsm.disk.directory import Directory, Listing
 from lsm.disk.draft import Draft, drafting
 from lsm.disk.manifest import Manifest, SavedKeyspace, read_manifest
 from lsm.disk.run_writer import RunWriter
+from lsm.disk.table_set import TableSet
 from lsm.errors import CorruptionError, Error
 from lsm.rescue.losses import Gap, LostCommits, RepairReport
 from lsm.rescue.salvage import Damage, LogSalvage, TableSalvage, table_order
-from lsm.state.kinds import APPEND, DELETE, TOO_OLD
+from lsm.state.kinds import APART, APPEND, DELETE, TOO_OLD, split_parts
 from lsm.state.loaded import survey
 from lsm.state.partition import Partition
+from lsm.values.reader import pieces_of
 from sstable.salvage import Row, RowStream
 
 __all__ = ["RepairReport", "repair"]
@@ -179,9 +182,13 @@ class _Repair:
         else:
             numbers = reversed(self._numbers["table"])
             sources = [self._tables.rows(n, None, _always, self._count) for n in numbers]
-        rows = self._mended(heapq.merge(log.rows, *sources, key=table_order))
+        rows = self._mended(self._with_values(heapq.merge(log.rows, *sources, key=table_order)))
         writer = RunWriter(
-            draft.directory, draft.next_number, table_size=Options.table_size, compress=True
+            draft.directory,
+            draft.next_number,
+            table_size=Options.table_size,
+            compress=True,
+            separation=Options().separation,
         )
         written = writer.write_run([RowStream(rows)], horizon, Surroundings(ranges), seq)
         return [enqueue(each, (), lambda table, key: False, seq) for each in written]
@@ -200,6 +207,25 @@ class _Repair:
             for run in others
             for other in overlapping(run, first, last)
         )
+
+    def _with_values(self, rows: Iterable[Row]) -> Iterator[Row]:
+        """Read each large value. A version whose value is damaged is lost, and no other."""
+        source = self._source
+        listed = self._manifest.value_files if self._manifest else ()
+        values = TableSet(source, 0).value_reader({*self._numbers["values"], *listed})
+        for key, seq, kind, value in rows:
+            if kind < APART:
+                yield key, seq, kind, value
+                continue
+            plain, stamp, parts = split_parts(kind, value)
+            path = source.name(next((piece[0] for piece in pieces_of(parts)), 0), "values")
+            content = None
+            with self._damage.noted(path):
+                content = values.read(parts)
+            if content is None:
+                self._tables.gaps.append(Gap(key, key, True, os.path.basename(path)))
+            else:
+                yield key, seq, plain, stamp + content
 
     def _mended(self, rows: Iterable[Row]) -> Iterator[Row]:
         """Each version once, and no `max_versions` marker that a loss has brought to the top."""

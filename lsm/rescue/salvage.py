@@ -12,7 +12,7 @@ from compaction.tables import TableInfo
 from lsm.disk.directory import Directory
 from lsm.errors import CorruptionError, FormatError
 from lsm.rescue.losses import Gap, LostCommits
-from lsm.state.kinds import DELETE_RANGE, DROP_KEYSPACE
+from lsm.state.kinds import APART, DELETE_RANGE, DROP_KEYSPACE
 from lsm.state.replay import MalformedRecordError, operations
 from sstable.file import TableFile
 from sstable.salvage import Row, Wreck
@@ -197,7 +197,7 @@ class LogSalvage:
         self.seq, self._broken = seq, False
         writes = {}
         for key, kind, value in ops:
-            if kind < DELETE_RANGE:
+            if kind < DELETE_RANGE or kind >= APART:
                 writes[key] = key, seq, kind, value
             else:
                 self.range_deletes.append(RangeDelete(key, value, seq))

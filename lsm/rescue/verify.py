@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from collections import Counter
+from collections.abc import Callable, Iterable
+from contextlib import ExitStack, nullcontext, suppress
 
-from compaction.tables import TableInfo, Tree
+from compaction.tables import TableInfo
 from lsm.base.logs import warn
 from lsm.base.options import OnProgress, Path
 from lsm.disk.directory import Directory
@@ -13,9 +14,12 @@ from lsm.disk.manifest import Manifest, read_manifest
 from lsm.disk.run_writer import Progress
 from lsm.disk.table_set import TableSet
 from lsm.errors import CorruptionError
+from lsm.memtable.streams import CommitStream
 from lsm.rescue.salvage import Damage, TableSalvage
+from lsm.state.kinds import APART, split_parts
 from lsm.state.loaded import LoadedStore, survey
 from lsm.state.recovery import LogFiles, open_segments
+from lsm.values.reader import pieces_of
 from sstable.cache import BlockCache
 from sstable.file import TableFile
 from sstable.stream import TableStream
@@ -27,10 +31,15 @@ def verify(store: LoadedStore, progress: OnProgress) -> None:
     view, seq = store.tip.capture(False)
     tree = view.manifest.tree
     _verify_manifest_and_log(store.directory, seq)
-    store.tables.check_present(tree)
-    reading = Progress(progress, tree.tables, store.tip.check_open)
+    store.tables.check_present(view.manifest.data_files)
+    reading = Progress(progress, tree.tables, store.tip.check_open, sum(tree.held_in.values()))
     for info in tree.tables:
         verify_table(store.directory, info, reading.add)
+    values = _ValueCheck(store.directory, view.manifest.value_files, lambda size: None)
+    for memtable in view.memtables:
+        if memtable.has_references:
+            for _, _, kind, value in CommitStream(memtable, 0, seq):
+                values.check(kind, value)
     reading.finish()
 
 
@@ -71,15 +80,60 @@ def _verify_log(directory: Directory, seq: int) -> None:
         )
 
 
-def verify_table(directory: Directory, info: TableInfo, on_read: Callable[[int], None]) -> None:
+class _ValueCheck:
+    """Reads the large values of rows. With `damage`, it notes each fault there and goes on."""
+
+    def __init__(
+        self,
+        directory: Directory,
+        numbers: Iterable[int],
+        on_read: Callable[[int], None],
+        damage: Damage | None = None,
+    ) -> None:
+        self._directory = directory
+        self._reader = TableSet(directory, 0).value_reader(numbers)
+        self._on_read = on_read
+        self._damage = damage
+        self._of_key: set[tuple[int, int, int]] = set()
+        self.held: Counter[int] = Counter()
+
+    def start_key(self) -> None:
+        self._of_key.clear()
+
+    def check(self, kind: int, value: bytes) -> None:
+        if kind < APART:
+            return
+        parts = split_parts(kind, value)[2]
+        fresh = set(pieces_of(parts)) - self._of_key  # versions of a key may share pieces
+        self._of_key |= fresh
+        for file, _, size in fresh:
+            self.held[file] += size
+        path = self._directory.name(min(fresh)[0] if fresh else 0, "values")
+        with self._damage.noted(path) if self._damage else nullcontext():
+            self._reader.check(parts)
+        self._on_read(sum(piece[2] for piece in fresh))
+
+
+def verify_table(
+    directory: Directory,
+    info: TableInfo,
+    on_read: Callable[[int], None],
+    damage: Damage | None = None,
+) -> None:
+    """And the large values that it refers to. Their faults go to `damage`, if that is given."""
     file = TableFile(directory.name(info.number, "table"), directory)
     table = Table(file, info, BlockCache(0))
     entries, key = 0, b""
-    for key, seq, _, _ in TableStream([table], on_read=on_read):
-        entries += 1
+    values = _ValueCheck(directory, (each.number for each in info.files), on_read, damage)
+    for found, seq, kind, value in TableStream([table], on_read=on_read):
+        if kind >= APART or values.held:
+            if found != key:
+                values.start_key()
+            values.check(kind, value)
+        entries, key = entries + 1, found
         if not info.min_seq <= seq <= info.max_seq or not table.may_contain(key):
             raise CorruptionError("an entry is not what the table says of it", file.path)
-    if (entries, key) != (info.entries, info.largest):
+    if (entries, key, values.held) != (info.entries, info.largest, dict(info.holdings.held)):
         raise CorruptionError("the table is not what the manifest says of it", file.path)
 
 
@@ -106,11 +160,14 @@ def damaged_files(path: Path, progress: OnProgress = None) -> list[CorruptionErr
                 for _ in salvage.rows(number, None, lambda first, last: False, lambda size: None):
                     pass
         else:
-            tables, reading = TableSet(directory, 0), Progress(progress, manifest.tree.tables)
-            for info in manifest.tree.tables:
+            tree = manifest.tree
+            reading = Progress(progress, tree.tables, more=sum(tree.held_in.values()))
+            for file, size in manifest.data_files.items():
+                with damage.noted(directory.name(*file)):
+                    TableSet(directory, 0).check_present({file: size})
+            for info in tree.tables:
                 with damage.noted(directory.name(info.number, "table")):
-                    tables.check_present(Tree().with_fresh_run([info]))
-                    verify_table(directory, info, reading.add)
+                    verify_table(directory, info, reading.add, damage)
     return [damage.first_faults[file] for file in sorted(damage.first_faults)]
 
 

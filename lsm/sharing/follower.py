@@ -33,6 +33,7 @@ from lsm.state.clock import Clock
 from lsm.state.loaded import LoadedStore, shut, survey
 from lsm.state.recovery import LogFiles
 from lsm.state.replay import MalformedRecordError, SkippedCommitError
+from lsm.values.reader import ValueReader
 from sstable.run import Run
 from wal.frame import salt
 from wal.reader import SegmentReader
@@ -50,6 +51,7 @@ class _Found(NamedTuple):
     number: int
     manifest: Manifest
     runs: tuple[Run, ...]
+    values: ValueReader
     lease: Descriptor
 
 
@@ -164,7 +166,8 @@ class Follower:
         manifest = self._read(number, lease)
         if manifest.store_id != self.store.manifest.store_id:
             raise Error(f"{self._directory.path} is another store now: open it afresh")
-        return _Found(number, manifest, self._tables.runs(manifest.tree), lease)
+        runs, values = self._tables.runs(manifest.tree), self._tables.values(manifest)
+        return _Found(number, manifest, runs, values, lease)
 
     def _read(self, number: int, lease: Descriptor) -> Manifest:
         path = self._directory.name(number, "manifest")

@@ -20,7 +20,7 @@ from cython.cimports.libc.math import INFINITY, NAN
 from cython.cimports.libc.stdint import uint32_t, uint64_t
 from cython.cimports.lsm.disk.board import COMMIT, load, load32, raise_to, relax, store, swap32
 from cython.cimports.lsm.memtable.arena import arena_needed, has_slots
-from cython.cimports.lsm.memtable.ops import SEQ_SIZE, Op
+from cython.cimports.lsm.memtable.ops import RECORD_HEAD, SEQ_SIZE, Op
 from cython.cimports.lsm.sharing.replayer import monotonic
 from cython.cimports.lsm.state.tip import CHECKED_WRITE, NOTE, Purpose
 from cython.cimports.sstable.entry import NEVER
@@ -143,7 +143,7 @@ class Replayer(Link):
         keys: Commit | None = keys_of(first, end) if tip.recent.watchers else None
         if tip.pins.any_current:
             tip.pins.note_commit(NAN)
-        tip.apply(memtable, first, end)
+        tip.apply(memtable, first, end, self.tail.offset + RECORD_HEAD)
         if keys is not None:
             keys.seq = tip.seq
             tip.recent.add(keys)
@@ -160,7 +160,7 @@ class Replayer(Link):
             if tip.is_shut:
                 return True
             if found is not None and found.number > self.manifest_number:
-                self.adopt(tip, found.manifest, found.runs, found.lease)
+                self.adopt(tip, found.manifest, found.runs, found.values, found.lease)
                 self.manifest_number = found.number
             manifest = tip.view.manifest
             synced_seq: uint64_t = manifest.synced_seq
@@ -189,7 +189,9 @@ class Replayer(Link):
             tip.log.segments.append(tail.segment)
         return 0
 
-    def adopt(self, tip: Tip, manifest: Manifest, runs: tuple[Run, ...], lease: object) -> None:
+    def adopt(
+        self, tip: Tip, manifest: Manifest, runs: tuple[Run, ...], values: Any, lease: object
+    ) -> None:
         old: View = tip.view
         tail = self.tail
         # Nothing that we have read is of use if it is all in tables. Nor is it if a writer has
@@ -201,7 +203,8 @@ class Replayer(Link):
         if not afresh:
             tombstones += [t for t in old.ranges.tombstones if t.seq > manifest.flushed_seq]
             memtables = [each for each in old.memtables if each.next_log > manifest.first_log]
-        view: View = View(tuple(memtables), runs, RangeDeletes(tombstones), manifest, tip.clock)
+        ranges = RangeDeletes(tombstones)
+        view: View = View(tuple(memtables), runs, values, ranges, manifest, tip.clock)
         view.lease = lease
         if not taken_back:
             view.inherit(old)

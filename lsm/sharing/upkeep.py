@@ -12,7 +12,7 @@ from functools import partial
 
 from lsm.base.locks import Rank
 from lsm.base.process import Bracket
-from lsm.disk.directory import Listing
+from lsm.disk.directory import Listing, Numbered
 from lsm.disk.manifest import Manifest, read_manifest, write_manifest
 from lsm.errors import Error
 from lsm.memtable.arena import Memtable
@@ -20,7 +20,7 @@ from lsm.sharing.turns import Turns
 from lsm.state.loaded import LoadedStore
 from lsm.upkeep.admission import Admission
 from lsm.upkeep.installer import Installer
-from lsm.upkeep.reaper import Reaper, table_numbers
+from lsm.upkeep.reaper import Reaper, listed_files
 from sstable.run import Run
 from wal.frame import salt
 from wal.segment import Segment
@@ -31,6 +31,7 @@ class SharedInstaller(Installer):
 
     def __init__(self, store: LoadedStore, reaper: Reaper, turns: Turns) -> None:
         super().__init__(store, reaper, 0)
+        self._turns = turns
         self._board = turns.board
         turns.share(self.lock, Rank.INSTALL)
 
@@ -42,6 +43,10 @@ class SharedInstaller(Installer):
 
     def show_progress(self) -> None:
         self._board.beat()
+
+    def _hear_all_commits(self) -> None:
+        self._turns.await_commit()
+        self._store.tip.catch_up()
 
     def _install(
         self,
@@ -78,9 +83,9 @@ class SharedReaper(Reaper):
         self._manifests.clear()
         self._swept: object = None  # the board, as it was at a sweep that left nothing
 
-    def discard(self, tables: Iterable[int]) -> None:
+    def discard(self, files: Iterable[Numbered]) -> None:
         self._swept = None
-        super().discard(tables)
+        super().discard(files)
 
     def clear_leftovers(self) -> None:
         self.discard(())
@@ -116,7 +121,7 @@ class SharedReaper(Reaper):
                 if number not in self._manifests:
                     with suppress(Error):
                         manifest = read_manifest(directory, directory.name(number, kind))
-                        self._manifests[number] = table_numbers(manifest)
+                        self._manifests[number] = listed_files(manifest)
                         if number <= current:
                             self._current = max(self._current, (number, manifest.first_log))
                 if number < current and self._remove_manifest(number):
@@ -136,8 +141,8 @@ class SharedReaper(Reaper):
         first_log = self._tip.view.manifest.first_log
         doomed = [(n, "log") for n in listing.numbers["log"] if n < first_log]
         doomed += [(n, "tmp") for n in listing.numbers["tmp"] if n < settled]
-        unlisted = [n for n in listing.numbers["table"] if n not in listed]
-        doomed += [(n, "table") for n in unlisted if n < settled or n in self._unlisted]
+        unlisted = [file for file in listing.data_files if file not in listed]
+        doomed += [file for file in unlisted if file[0] < settled or file in self._unlisted]
         self._unlisted.intersection_update(unlisted)
         for number, suffix in doomed:
             try:

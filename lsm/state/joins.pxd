@@ -5,6 +5,7 @@ from libc.stdint cimport uint64_t
 cdef class Joined:
     cdef uint64_t seq
     cdef bytes value
+    cdef bint apart
     cdef double expires
 
 @cython.final

@@ -1,6 +1,7 @@
 """Values that reads have put together from many appends, so that the next adds only what is new.
 
-What a key held after one commit never changes, so nothing here is ever out of date.
+What a key held after one commit never changes, so nothing here is ever out of date. Only the
+parts of a large value are, once a merge has moved its pieces.
 """
 
 from __future__ import annotations
@@ -22,6 +23,7 @@ class Joined:
     if TYPE_CHECKING:
         seq: int
         value: bytes | None
+        apart: bool  # `value` is its parts
         expires: float
 
 

@@ -6,13 +6,13 @@ import struct
 
 from cython.cimports.lsm.memtable.ops import DELETE_RANGE, DROP_KEYSPACE
 from cython.cimports.lsm.state.scan import ITEMS, KEYS, VALUES
-from cython.cimports.sstable.entry import APPEND, DELETE, EXPIRING, PUT, TOO_OLD
+from cython.cimports.sstable.entry import APART, APPEND, DELETE, EXPIRING, PUT, TOO_OLD
 
 # A C constant is no attribute of the module until it is made one.
 __all__ = ["APPEND", "DELETE", "DELETE_RANGE", "DROP_KEYSPACE", "EXPIRING", "ITEMS", "KEYS"]
-__all__ += ["PUT", "TOO_OLD", "VALUES", "newest_dropped", "split_time"]
+__all__ += ["APART", "PUT", "TOO_OLD", "VALUES", "newest_dropped", "split_parts", "split_time"]
 globals().update(PUT=PUT, DELETE=DELETE, APPEND=APPEND, EXPIRING=EXPIRING, TOO_OLD=TOO_OLD)
-globals().update(DELETE_RANGE=DELETE_RANGE, DROP_KEYSPACE=DROP_KEYSPACE)
+globals().update(DELETE_RANGE=DELETE_RANGE, DROP_KEYSPACE=DROP_KEYSPACE, APART=APART)
 globals().update(ITEMS=ITEMS, KEYS=KEYS, VALUES=VALUES)
 
 _TIME = struct.Struct("<d")
@@ -21,6 +21,13 @@ _TIME = struct.Struct("<d")
 def split_time(value: bytes) -> tuple[float, bytes]:
     """An append's write time or a put's expiry, and the bytes that the writer gave."""
     return _TIME.unpack_from(value)[0], value[_TIME.size :]
+
+
+def split_parts(kind: int, value: bytes) -> tuple[int, bytes, bytes]:
+    """For a row that is apart: its plain kind, its time if it has one, and its parts."""
+    plain = kind - APART
+    size = 0 if plain == PUT else _TIME.size
+    return plain, value[:size], value[size:]
 
 
 def newest_dropped(marker: bytes) -> int:

@@ -21,6 +21,7 @@ from lsm.state.range_deletes import RangeDeletes, Tombstone
 from lsm.state.retention import Retention
 from lsm.state.tip import Tip
 from lsm.state.view import View
+from lsm.values.reader import ValueReader
 
 
 class NoStoreError(FormatError, FileNotFoundError):
@@ -45,7 +46,7 @@ def survey(directory: Directory) -> Listing:
     if listing.numbers["manifest"]:
         return listing
     foreign = sorted(listing.others - {LOCK})
-    has_data = any(listing.numbers[suffix] for suffix in ("table", "held"))
+    has_data = any(listing.numbers[suffix] for suffix in ("table", "values", "held"))
     if has_data or (not foreign and (listing.numbers["log"] or directory.was_created())):
         raise CorruptionError("the manifest is missing", os.path.join(directory.path, "*.manifest"))
     if foreign or listing.numbers["staging"]:
@@ -71,13 +72,16 @@ class LoadedStore:
         self.options = options
         self.tables = tables
         self.first_new_log = manifest.first_log  # earlier segments are from before this open
-        tables.check_present(manifest.tree)
+        tables.check_present(manifest.data_files)
         ranges = RangeDeletes([Tombstone(*each) for each in manifest.range_deletes])
-        view = View((), tables.runs(manifest.tree), ranges, manifest, clock)
+        view = View(
+            (), tables.runs(manifest.tree), tables.values(manifest), ranges, manifest, clock
+        )
         pins = Pins(manifest.watermark, manifest.watermark_time)
         self.tip = Tip(view, manifest.flushed_seq, pins)
         self.tip.synced_seq = manifest.synced_seq
         self.tip.sync_default = options.sync
+        self.tip.large_value_size = options.large_value_size
         self.retention = Retention(self.tip, manifest)
         self.catalog = Catalog(self.tip.partitions, {})
         self.catalog.add_saved(manifest.keyspaces, manifest.flushed_seq)
@@ -94,4 +98,5 @@ class LoadedStore:
 def shut(tip: Tip, refusal: Callable[[], Exception] = closed) -> None:
     """Refuse every use of `tip`, and let go of its memory and files."""
     manifest = replace(tip.view.manifest, tree=Tree())
-    tip.shut(refusal, View((), (), RangeDeletes(), manifest, tip.clock))
+    values = ValueReader({}, (), lambda number: refusal())
+    tip.shut(refusal, View((), (), values, RangeDeletes(), manifest, tip.clock))

@@ -14,10 +14,13 @@ from cython.cimports.lsm.memtable.ops import (
     SEQ_SIZE,
     Op,
     next_op,
+    op_content,
     op_key,
     op_value,
 )
 from cython.cimports.sstable.entry import (
+    APART,
+    EXPIRING,
     MAX_KEY,
     MAX_VALUE,
     PUT,
@@ -30,6 +33,7 @@ from cython.cimports.sstable.entry import (
     slice_of,
     to_bytes,
 )
+from cython.cimports.sstable.parts import are_parts
 
 if TYPE_CHECKING:
     from lsm.memtable.arena import Memtable
@@ -71,6 +75,8 @@ def count_ops(op: pointer[Op], end: p_uchar) -> Py_ssize_t:
             or (op.kind >= DELETE_RANGE and (past_ranges or compare(op_key(op), op_value(op)) >= 0))
         ):
             return 0
+        if op.apart and not (op.kind in (PUT, EXPIRING) and are_parts(op_content(op))):
+            return 0
         past_ranges = op.kind < DELETE_RANGE
         op = next_op(op)
         count += 1
@@ -86,7 +92,8 @@ def operations(record: bytes) -> list[tuple[bytes, int, bytes]]:
         raise MalformedRecordError
     found = []
     for _ in range(count):
-        found.append((to_bytes(op_key(op)), op.kind, to_bytes(op_value(op))))
+        kind = op.kind + (APART if op.apart else 0)
+        found.append((to_bytes(op_key(op)), kind, to_bytes(op_value(op))))
         op = next_op(op)
     return found
 
@@ -126,4 +133,5 @@ def replay(
         if memtable.used + arena_needed(size - SEQ_SIZE, count) > memtable.arena.size:
             raise MemoryError("the memtable is too small for this log")
         memtable.reserve(count)
-        tip.apply(memtable, cast(pointer[Op], record + SEQ_SIZE), cast(pointer[Op], record + size))
+        first, end = cast(pointer[Op], record + SEQ_SIZE), cast(pointer[Op], record + size)
+        tip.apply(memtable, first, end, 0)

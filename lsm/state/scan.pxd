@@ -2,6 +2,7 @@ cimport cython
 from libc.stdint cimport uint64_t
 
 from lsm.state.tip cimport Tip
+from lsm.state.joins cimport Joined
 from lsm.state.partition cimport Lens
 from lsm.state.pins cimport Pin
 from lsm.state.range_deletes cimport Stretch, Tombstone
@@ -31,7 +32,8 @@ cdef class TreeScan:
     cdef Tombstone cover
     cdef bint stretch_known, leapt
     cdef size_t streak
-    cdef bytes streak_origin, joined
+    cdef bytes streak_origin
+    cdef Joined joined
     cdef Entry* entry_of(self, Py_ssize_t at) noexcept
     cdef int begin(self) except -1
     cdef int open_cursors(self, bytes origin, Run omitted) except -1
@@ -48,6 +50,7 @@ cdef class TreeScan:
     cdef int jump(self) except -1
     cdef Entry* next_entry(self) except? NULL
     cdef inline object next_item(self)
+    cdef object assemble(self, Entry* entry)
     cdef object decode(self, Slice stored_key, object value)
     cdef int report_dead(self, Slice reached) except -1
     cdef void release(self) noexcept

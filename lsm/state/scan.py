@@ -36,6 +36,7 @@ from lsm.state.tip import DeadRange
 if TYPE_CHECKING:
     from lsm.memtable.arena import Memtable
     from lsm.memtable.order import MemtableCursor
+    from lsm.state.joins import Joined
     from lsm.state.pairs import make_pair
     from lsm.state.partition import Lens
     from lsm.state.pins import Pin
@@ -112,7 +113,7 @@ class TreeScan:
         streak: int  # dead keys since the last live one
         streak_origin: bytes | None
         leapt: bool  # over a known gap, in this streak
-        joined: bytes | None  # the current key's value, if its entry is an append
+        joined: Joined | None  # the current key's value, if its entry is an append
 
     def __init__(self) -> None:
         raise TypeError("scans are made by scan()")
@@ -174,13 +175,24 @@ class TreeScan:
             raise too_old(entry, self.pin.seq)
         if self.dead >= MANY_DEAD + 2 * self.dead_reported:
             self.report_dead(key_of(entry))
-        if entry.kind == APPEND:
-            value, self.joined = self.joined, None
-        elif self.plain:
+        if entry.kind == APPEND or entry.apart:
+            return self.assemble(entry)
+        if self.plain:
             return make_pair(after(key_of(entry), self.prefix_size), content_of(entry))
-        else:
-            value = None if self.shape == KEYS else to_bytes(content_of(entry))
+        value = None if self.shape == KEYS else to_bytes(content_of(entry))
         return self.decode(key_of(entry), value)
+
+    def assemble(self, entry: pointer[Entry]) -> Any:
+        """The item, where the value is not simply in the entry."""
+        joined, self.joined = self.joined, None
+        if self.shape == KEYS:
+            return self.decode(key_of(entry), None)
+        key = to_bytes(key_of(entry))  # reading a file lets other threads run
+        if entry.kind == APPEND:
+            value = self.view.value_of_joined(cast(Joined, joined), NULL)
+        else:
+            value = self.view.take(content_of(entry), True, NULL)
+        return self.decode(slice_of(key), value)
 
     def decode(self, stored_key: Slice, value: Any) -> Any:
         if self.shape != KEYS:
@@ -229,7 +241,7 @@ class TreeScan:
             self.broken, self.streak, self.streak_origin = False, 0, None
             self.live += 1
             raise
-        self.joined = joined.value
+        self.joined = joined
         return joined.expires > self.pin.time
 
     def pass_dead(self, entry: pointer[Entry], hidden: bint) -> cython.int:

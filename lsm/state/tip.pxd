@@ -55,6 +55,8 @@ cdef class Tip:
     cdef public long long allowance
     cdef readonly object favoured  # borrowed: an integer, only ever compared
     cdef public bint sync_default
+    cdef public size_t large_value_size
+    cdef public object flush
     cdef readonly uint64_t bytes_committed
     cdef public uint64_t keys_ingested
     cdef Buffer scratch
@@ -78,7 +80,8 @@ cdef class Tip:
     ) except? 0
     cdef bint take_turn(self, Purpose purpose) except -1
     cdef void end_turn(self) noexcept
-    cdef int apply(self, Memtable memtable, Op* op, Op* end) except -1
+    cdef int apply(self, Memtable memtable, Op* op, Op* end, size_t offset) except -1
+    cdef bint has_stale_parts(self, Buffer record) noexcept
     cdef Op* apply_ranges(self, Memtable memtable, Op* op, Op* end) except NULL
     cpdef Memtable enlarge(self, size_t capacity)
     cpdef object sync(self)

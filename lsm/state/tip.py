@@ -19,7 +19,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import cython
-from cython import NULL, address, bint, cast, double, pointer, size_t
+from cython import NULL, address, bint, cast, double, p_uchar, pointer, size_t
 from cython.cimports.libc.math import INFINITY
 from cython.cimports.libc.stdint import uint64_t
 from cython.cimports.libc.string import memcpy
@@ -28,6 +28,7 @@ from cython.cimports.lsm.memtable.arena import arena_needed, has_slots, home_slo
 from cython.cimports.lsm.memtable.ops import (
     DELETE_RANGE,
     DROP_KEYSPACE,
+    MAX_RECORD,
     RECORD_HEAD,
     SEQ_SIZE,
     Op,
@@ -35,6 +36,7 @@ from cython.cimports.lsm.memtable.ops import (
     encode_op,
     encoded_size,
     next_op,
+    op_content,
     op_key,
     op_value,
 )
@@ -56,6 +58,7 @@ if TYPE_CHECKING:
     from lsm.state.range_deletes import RangeDeletes, Tombstone
     from lsm.state.sync_queue import SyncQueue
     from lsm.state.view import View
+    from lsm.values.reader import ValueReader
     from sstable.memory import Buffer
     from sstable.run import Run
     from wal.log import Log
@@ -67,6 +70,7 @@ else:
     from cython.cimports.lsm.state.partition import Partition
     from cython.cimports.lsm.state.pins import new_pin
     from cython.cimports.lsm.state.range_deletes import RangeDeletes, Tombstone
+    from cython.cimports.lsm.values.reader import ValueReader
     from cython.cimports.sstable.run import Run
 
 RANGE_DELETE_MEMORY = cython.declare(size_t, 512)
@@ -135,6 +139,7 @@ class Tip:
         # Policy lives in the layers above, which put it here while they open the store.
         self.make_room: Callable[[int, int], None] = _nothing
         self.run_epoch: Callable[[], None] = _nothing
+        self.flush: Callable[[], None] = _nothing
         self.on_fork: Callable[[], None] = _nothing  # called at the first use in a child
         self.generation = generation()
         self.born = generation()[0]
@@ -142,6 +147,7 @@ class Tip:
         self.allowance = 0
         self.favoured: object = None  # a task that all other writers wait for
         self.sync_default = False
+        self.large_value_size: size_t = MAX_RECORD
         self.bytes_committed: uint64_t = 0
         self.keys_ingested: uint64_t = 0
 
@@ -379,13 +385,16 @@ class Tip:
 
         The caller has made its own checks against the state at `checked`. If they may be outdated,
         or there is no room any more, this does nothing and returns zero. Any later commit outdates
-        `strict` checks, and only the drop of a keyspace outdates the others.
+        `strict` checks, and only the drop of a keyspace outdates the others. Only a strict commit
+        may refer to files of values.
         """
         size: size_t = record.size - RECORD_HEAD
         if not self.is_ready(size, count) or not self.take_turn(CHECKED_WRITE if strict else WRITE):
             return 0
-        if (self.seq if strict else self.last_drop) > checked or (
-            self.link is not None and not self.is_ready(size, count)
+        if (
+            (self.seq if strict else self.last_drop) > checked
+            or (self.link is not None and not self.is_ready(size, count))
+            or (strict and self.has_stale_parts(record))
         ):
             self.end_turn()
             return 0
@@ -407,7 +416,7 @@ class Tip:
             segment.append(cast(pointer[Frame], record.data), SEQ_SIZE + size, sync)
         finally:
             self.end_turn()
-        self.apply(memtable, first, end)
+        self.apply(memtable, first, end, segment.size - size)
         if self.recent.watchers:
             self.recent.add(keys_of(first, end) if keys is None else keys)
             self.recent.last.seq = seq
@@ -415,9 +424,26 @@ class Tip:
         self.bytes_committed += size - count * cython.sizeof(Op)
         return seq
 
-    def apply(self, memtable: Memtable, op: pointer[Op], end: pointer[Op]) -> cython.int:
-        """Make the next commit of these operations. The memtable must have room for them."""
+    def has_stale_parts(self, record: Buffer) -> bint:
+        """Whether it refers to a file that the tables have left: see `upkeep.installer`."""
+        values = self.view.values
+        op = cast(pointer[Op], record.data + RECORD_HEAD)
+        while op < cast(pointer[Op], record.data + record.size):
+            if op.apart and not values.lists(op_content(op)):
+                return True
+            op = next_op(op)
+        return False
+
+    def apply(
+        self, memtable: Memtable, op: pointer[Op], end: pointer[Op], offset: size_t
+    ) -> cython.int:
+        """Make the next commit of these operations. The memtable must have room for them.
+
+        They lie at `offset` in their segment. Zero is for one that must not be kept for its values.
+        """
         memtable.begin_commit(self.seq + 1)
+        if cast(size_t, cast(p_uchar, end) - cast(p_uchar, op)) > self.large_value_size and offset:
+            memtable.note_large(op, end, offset, self.large_value_size)
         if op.kind >= DELETE_RANGE:
             op = self.apply_ranges(memtable, op, end)
         pinned = self.pins.pinned_through()
@@ -554,6 +580,7 @@ class Tip:
         self,
         manifest: Manifest,
         runs: tuple[Run, ...],
+        values: ValueReader,
         flushed: Memtable | None,
         retired: set[int],
         ingested: Run | None,
@@ -571,7 +598,8 @@ class Tip:
             memtables = tuple([each for each in self.view.memtables if each is not flushed])
             commit: Commit = Commit()
             replaced = self.view  # freed after the step, since that can run finalizers
-            self.view = View(memtables, runs, ranges, manifest, self.clock).inherit(replaced)
+            view: View = View(memtables, runs, values, ranges, manifest, self.clock)
+            self.view = view.inherit(replaced)
             self.synced_seq = max(self.synced_seq, manifest.synced_seq)
             if ingested is not None:
                 self.seq += 1
@@ -585,7 +613,7 @@ class Tip:
     def shut(self, refusal: Callable[[], Exception], empty: View) -> None:
         self.refusal = refusal
         self.segment = self.memtable = None
-        self.make_room = self.run_epoch = self.on_fork = _nothing
+        self.make_room = self.run_epoch = self.flush = self.on_fork = _nothing
         self.link = self.board = None
         self.is_shut = True
         self.view = empty

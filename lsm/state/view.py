@@ -13,28 +13,35 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 import cython
-from cython import NULL, bint, cast, double, pointer
+from cython import NULL, Py_ssize_t, bint, cast, double, pointer, size_t, sizeof
+from cython.cimports.cpython.bytes import PyBytes_FromStringAndSize
 from cython.cimports.libc.math import INFINITY, isnan
 from cython.cimports.libc.stdint import uint64_t
+from cython.cimports.libc.string import memcpy
 from cython.cimports.lsm.memtable.arena import home_slot
+from cython.cimports.lsm.values.reader import Cut, fit
 from cython.cimports.sstable.entry import (
     APPEND,
     DELETE,
     EXPIRING,
+    MAX_USER_VALUE,
     PUT,
     TOO_OLD,
     Entry,
     Slice,
+    after,
     content_of,
     hash_key,
     key_of,
     newest_seq,
     prefetch,
+    slice_at,
     slice_of,
     time_of,
     to_bytes,
     value_of,
 )
+from cython.cimports.sstable.parts import Part, first_part, inline_part, next_part, parts_size
 
 from lsm.errors import SnapshotTooOldError
 
@@ -45,6 +52,7 @@ if TYPE_CHECKING:
     from lsm.state.gaps import Gaps
     from lsm.state.joins import Joined, Joins
     from lsm.state.range_deletes import RangeDeletes
+    from lsm.values.reader import ValueReader
     from sstable.run import Run
 else:
     from cython.cimports.lsm.memtable.arena import Memtable
@@ -60,6 +68,19 @@ def too_old(marker: pointer[Entry], seq: uint64_t) -> Exception:
     )
 
 
+def as_parts(plain: bytes) -> bytes:
+    """Bytes of any length, as parts that hold them."""
+    data = slice_of(plain)
+    count: size_t = (data.size + MAX_USER_VALUE - 1) // MAX_USER_VALUE
+    parts: bytes = PyBytes_FromStringAndSize(NULL, count * sizeof(Part) + data.size)
+    part = first_part(slice_of(parts))
+    while data.size:
+        part[0] = inline_part(min(data.size, cast(size_t, MAX_USER_VALUE)))
+        memcpy(part + 1, data.data, part.size)
+        data, part = after(data, part.size), next_part(part)
+    return parts
+
+
 class View:
     """A read's `time` is its snapshot's, or NaN for the present."""
 
@@ -67,12 +88,14 @@ class View:
         self,
         memtables: tuple[Memtable, ...],
         runs: tuple[Run, ...],
+        values: ValueReader,
         ranges: RangeDeletes,
         manifest: Manifest,
         clock: Clock,
     ) -> None:
         self.memtables = memtables
         self.runs = runs
+        self.values = values
         self.ranges = ranges
         self.manifest = manifest  # what is durable: the tables, as the runs here hold them open
         self.clock = clock
@@ -86,7 +109,7 @@ class View:
         return self
 
     def with_memtables(self, memtables: Any) -> View:
-        view: View = View(memtables, self.runs, self.ranges, self.manifest, self.clock)
+        view: View = View(memtables, self.runs, self.values, self.ranges, self.manifest, self.clock)
         view.lease = self.lease
         return view.inherit(self)
 
@@ -108,18 +131,18 @@ class View:
                 break
         return entry
 
-    def read(self, key: Slice, seq: uint64_t, time: double) -> bytes | None:
-        """The value of `key`, or None."""
+    def read(self, key: Slice, seq: uint64_t, time: double, cut: pointer[Cut]) -> bytes | None:
+        """The value of `key`, or None. With a `cut`, only that much of it."""
         floor = self.ranges.hidden_below(key, seq)
         entry = self.find(key, hash_key(key), seq)
         if entry == NULL:
             return None
-        if entry.kind == PUT and entry.seq >= floor:
+        if entry.kind == PUT and entry.seq >= floor and not entry.apart and cut == NULL:
             return to_bytes(value_of(entry))
-        return self.resolve(entry, seq, floor, time)
+        return self.resolve(entry, seq, floor, time, cut)
 
     def resolve(
-        self, entry: pointer[Entry], seq: uint64_t, floor: uint64_t, time: double
+        self, entry: pointer[Entry], seq: uint64_t, floor: uint64_t, time: double, cut: pointer[Cut]
     ) -> bytes | None:
         """The value that a key's newest version stands for, where those below `floor` are gone."""
         if entry.kind == DELETE or newest_seq(entry) < floor:
@@ -129,9 +152,34 @@ class View:
         if entry.kind == APPEND:
             joined = self.join(entry, seq, floor, True)
             expired: bint = joined.expires < INFINITY and self.has_expired(joined.expires, time)
-            return None if expired else joined.value
-        value = to_bytes(content_of(entry))
-        return None if entry.kind == EXPIRING and self.has_expired(time_of(entry), time) else value
+            return None if expired else self.value_of_joined(joined, cut)
+        expires: double = time_of(entry) if entry.kind == EXPIRING else INFINITY
+        # The clock is foreign code, so what is needed of the entry is copied first.
+        if entry.apart:
+            parts = to_bytes(content_of(entry))
+            if expires < INFINITY and self.has_expired(expires, time):
+                return None
+            return self.take(slice_of(parts), True, cut)
+        value = self.take(content_of(entry), False, cut)
+        return None if expires < INFINITY and self.has_expired(expires, time) else value
+
+    def take(self, content: Slice, apart: bint, cut: pointer[Cut]) -> bytes:
+        """What a read asks for of an entry's content, which is copied before any file is read."""
+        if cut == NULL:
+            return self.values.read(to_bytes(content)) if apart else to_bytes(content)
+        fit(cut, parts_size(content) if apart else content.size)
+        cut.as_parts &= apart and content.size < cut.size and self.values.lists(content)
+        if cut.as_parts:
+            return to_bytes(content)
+        if apart and cut.start < cut.stop:
+            return self.values.read(to_bytes(content), cut.start, cut.stop)
+        return to_bytes(slice_at(content.data + (0 if apart else cut.start), cut.stop - cut.start))
+
+    def value_of_joined(self, joined: Joined, cut: pointer[Cut]) -> bytes:
+        value = cast(bytes, joined.value)
+        if cut == NULL and not joined.apart:
+            return value
+        return self.take(slice_of(value), joined.apart, cut)
 
     def join(
         self, entry: pointer[Entry], seq: uint64_t, floor: uint64_t, with_value: bint
@@ -140,12 +188,16 @@ class View:
         key: bytes = to_bytes(key_of(entry))
         newest: uint64_t = entry.seq
         known = self.joins.find(key, newest, with_value)
-        if known is not None and known.seq == newest:
+        usable: bint = known is not None and (
+            not known.apart or self.values.lists(slice_of(cast(bytes, known.value)))
+        )
+        if usable and known.seq == newest:
             return known
         key_hash = hash_key(slice_of(key))
         below: uint64_t = newest - 1
         written: double = time_of(entry)
         suffix = to_bytes(content_of(entry)) if with_value else None
+        plain: Py_ssize_t = 0 if entry.apart else -1  # the pieces from here on are parts, if any
         # Only now, with the entry copied: a new list may set off the garbage collector.
         pieces: list[Any] = [suffix]
         times = [written]
@@ -156,11 +208,17 @@ class View:
                 break
             if entry.kind == TOO_OLD:
                 raise too_old(entry, seq)
-            if known is not None and known.seq == entry.seq:
-                pieces.append(known.value)
+            is_known: bint = usable and known.seq == entry.seq
+            apart: bint = known.apart if is_known else entry.apart
+            if apart and plain < 0:
+                plain = len(pieces)
+            piece = known.value if is_known else to_bytes(content_of(entry)) if with_value else None
+            pieces.append(
+                as_parts(cast(bytes, piece)) if with_value and plain >= 0 and not apart else piece
+            )
+            if is_known:
                 expires = known.expires
                 break
-            pieces.append(to_bytes(content_of(entry)) if with_value else None)
             if entry.kind != APPEND:
                 expires = time_of(entry) if entry.kind == EXPIRING else INFINITY
                 break
@@ -173,8 +231,12 @@ class View:
             if late >= 0:
                 del pieces[late + 1 :]
                 expires = INFINITY
-        pieces.reverse()
         joined: Joined = Joined.__new__(Joined)
+        joined.apart = with_value and 0 <= plain < len(pieces)
+        if joined.apart:
+            for at in range(plain):
+                pieces[at] = as_parts(pieces[at])
+        pieces.reverse()
         joined.seq, joined.expires = newest, expires
         joined.value = b"".join(pieces) if with_value else None
         if known is not None or len(times) >= MANY_APPENDS:
@@ -206,7 +268,7 @@ class View:
                 return found
             kind: cython.int = entry.kind
             written: uint64_t = entry.seq
-            value = None if kind == DELETE else to_bytes(content_of(entry))
+            value = None if kind == DELETE else self.take(content_of(entry), entry.apart, NULL)
             if kind != TOO_OLD:
                 first_hider: uint64_t = 0
                 hider = self.ranges.hidden_below(slice_of(key), seq)

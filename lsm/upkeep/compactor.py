@@ -10,7 +10,8 @@ from compaction.garbage import enqueue
 from compaction.horizon import Horizon
 from compaction.picker import BOTTOM, Job
 from compaction.surroundings import Surroundings
-from compaction.tables import TableInfo, Tables, Tree, Written, data_bytes, span
+from compaction.tables import TableInfo, Tables, Tree, Written, span, weight
+from compaction.value_files import vacated_by, with_heavy_shadow
 from lsm.base.locks import Lock, Rank
 from lsm.disk.run_writer import RunWriter, open_streams
 from lsm.memtable.arena import Memtable
@@ -83,11 +84,17 @@ class Compactor:
         )
         older = view.manifest.tree.runs
         with self.writer(compress=memtable.data_bytes < COMPRESSED_FLUSH) as writer:
+            writer.values.known |= view.manifest.value_files
+            writer.values.offer_log(memtable, lambda: self._sync_through(last_seq))
             streams = [SortedStream(memtable)]
             written = writer.write_run(list(streams), horizon, around, last_seq, self._cuts(older))
             run = self.enqueue(written, older, last_seq)
             self._installer.install(lambda tree: tree.with_fresh_run(run), flushed=memtable)
-        self.counters.bytes_pruned += max(0, memtable.data_bytes - data_bytes(run))
+        self.counters.bytes_pruned += max(0, memtable.data_bytes - weight(run))
+
+    def _sync_through(self, seq: int) -> None:
+        if self._store.tip.synced_seq < seq:
+            self._store.tip.sync()
 
     def horizon(self) -> Horizon:
         """For tables, which must not depend on a commit that the log could still lose."""
@@ -109,11 +116,15 @@ class Compactor:
         self._check_merging()
         numbers = {table.number for table in job.tables}
         made: list[TableInfo] = []
+        freed = 0
 
         def edit(tree: Tree) -> Tree:
+            nonlocal freed
             # A flush may have charged the inputs with range deletes since they were picked.
             inputs = [table for table in tree.tables if table.number in numbers]
-            return tree.replacing(inputs, inputs if job.action == "move" else made, job.target)
+            edited = tree.replacing(inputs, inputs if job.action == "move" else made, job.target)
+            freed = tree.disk_bytes - edited.disk_bytes
+            return edited
 
         with self.writer(threads=threads, check=self._check_merging) as writer:
             if job.action == "merge":
@@ -121,9 +132,11 @@ class Compactor:
             self._installer.install(edit)
         self.counters.compactions += 1
         self._reaper.sweep()
-        if job.action == "move":
-            return 0
-        return sum(table.size for table in job.tables) - sum(table.size for table in made)
+        self._installer.let_values_go()
+        return freed
+
+    def let_values_go(self) -> None:
+        self._installer.let_values_go()
 
     def _merge(
         self, job: Job, writer: RunWriter, on_read: Callable[[int], object] | None
@@ -144,6 +157,8 @@ class Compactor:
             bounds(chain(*older)),
             newer_deltas,
         )
+        values = view.values
+        writer.values.known |= tree.value_files
         del view  # or it would keep memtables alive for the length of the merge
 
         def count(size: int) -> None:
@@ -157,14 +172,22 @@ class Compactor:
         in_place = len(job.inputs) == 1  # cutting would undo a merge of undersized tables
         cuts = [] if in_place else self._cuts(older)
         last_seq = max(table.max_seq for table in job.tables)
-        written = writer.write_run(streams, horizon, around, last_seq, cuts)
+        vacated = vacated_by(job, writer.values.file_size)
+        written = writer.write_run(
+            streams, horizon, around, last_seq, cuts, source=values, vacated=vacated
+        )
         return self.enqueue(written, older, flushed_seq)
 
     def enqueue(
         self, written: list[Written], older: tuple[Tables, ...], ranges_seen: int
     ) -> list[TableInfo]:
-        may_contain = self._store.tables.may_contain
-        return [enqueue(each, older, may_contain, ranges_seen) for each in written]
+        tables, run = self._store.tables, []
+        for each in written:
+            info = enqueue(each, older, tables.may_contain, ranges_seen)
+            opened = tables.get(info)  # so that its filter is read at most once
+            run.append(with_heavy_shadow(info, older, tables.may_contain))
+            del opened
+        return run
 
     def writer(
         self,
@@ -186,6 +209,7 @@ class Compactor:
             self._installer.next_number,
             table_size=store.options.table_size,
             compress=compress and store.options.shape.compress,
+            separation=store.options.separation,
             threads=threads,
             on_write=count,
             on_failure=self._reaper.discard,

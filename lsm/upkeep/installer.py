@@ -3,6 +3,12 @@
 A manifest describes the store as of its last flushed commit, and never gets ahead of the log:
 what it says of later commits (the watermark, noted times, named snapshots) stops at one that is
 known to be synced. So a flush or a merge never has to wait for the log.
+
+A touch logs a reference to a file of values, which a merge may be leaving at that very moment. A
+commit can refer only to a file that the newest manifest's tables do. So such a file leaves in two
+steps. The manifest whose tables first lack it still lists it as leaving, which stops new
+references. The next one knows every commit that could have one, and keeps the file only until
+those are in tables.
 """
 
 from __future__ import annotations
@@ -16,7 +22,7 @@ from compaction.garbage import charge, still_needed
 from compaction.horizon import RangeDelete
 from compaction.tables import Tree
 from lsm.base.locks import Lock, Rank
-from lsm.disk.manifest import Manifest, write_manifest
+from lsm.disk.manifest import Leaving, Manifest, write_manifest
 from lsm.memtable.arena import Memtable
 from lsm.state.loaded import LoadedStore
 from lsm.state.retention import saved_snapshots
@@ -73,6 +79,31 @@ class Installer:
         """
         self._install(replace(self._next_manifest(None, None, False), **changes), publish=publish)
 
+    def let_values_go(self) -> None:
+        """Take the second step, for the files of values that are leaving."""
+        view = self._store.tip.view
+        if leaving := view.manifest.leaving:
+            is_needed = any(memtable.has_references for memtable in view.memtables)
+            del view
+            if not is_needed or not all(each.last_seq for each in leaving):
+                self.install()
+                self._reaper.sweep()
+
+    def _hear_all_commits(self) -> None:
+        """Those of other handles."""
+
+    def _leaving(
+        self, old: Manifest, tree: Tree, flushed: Memtable | None, flushed_seq: int
+    ) -> tuple[Leaving, ...]:
+        leaving = [Leaving(file, 0) for file in old.tree.value_files.values()]
+        if old.leaving:
+            self._hear_all_commits()
+            seq, view = self._store.tip.seq, self._store.tip.view
+            if any(each.has_references and each is not flushed for each in view.memtables):
+                dated = (Leaving(file, last_seq or seq) for file, last_seq in old.leaving)
+                leaving += (each for each in dated if each.last_seq > flushed_seq)
+        return tuple(each for each in leaving if each.file.number not in tree.value_files)
+
     def settle(self) -> None:
         """Take back an ingest that a failed install may have left on disk. Needs the gate."""
         if self._ingest_in_doubt:
@@ -89,6 +120,7 @@ class Installer:
         number = self.next_number()
         manifest = replace(manifest, next_file=number + 1)
         runs = self._store.tables.runs(manifest.tree)
+        values = self._store.tables.values(manifest)
         retired = {r.seq for r in range_deletes(tip.view, 0, manifest.flushed_seq)}
         retired -= {r.seq for r in manifest.range_deletes}
 
@@ -102,7 +134,7 @@ class Installer:
         finally:
             if (board := tip.board) is not None:
                 board.announce_manifest(number)
-        tip.install(manifest, runs, flushed, retired, ingested)
+        tip.install(manifest, runs, values, flushed, retired, ingested)
         publish()
         self.in_doubt = self._ingest_in_doubt = False
         self._reaper.confirm(number, manifest)
@@ -138,4 +170,5 @@ class Installer:
             snapshots=saved_snapshots(retention.named),
             keyspaces=store.catalog.saved(flushed_seq),
             epochs=retention.timeline.between(watermark, synced_seq),
+            leaving=self._leaving(old, tree, flushed, flushed_seq),
         )

@@ -6,7 +6,8 @@ from functools import partial
 
 from compaction.garbage import pick_dead, pick_ripe, ripe_bytes
 from compaction.picker import Job, descend, pick_due, pick_tidying, pick_undersized
-from compaction.tables import data_bytes, span
+from compaction.tables import Tree, data_bytes, span
+from compaction.value_files import TOLERATED_WASTE, bytes_moved, pick_vacating
 from lsm.base.options import OnProgress
 from lsm.base.process import Bracket
 from lsm.base.threads import is_own_thread
@@ -41,6 +42,7 @@ class Planner:
         """Run the most pressing job, if there is one."""
         compactor = self._compactor
         with compactor.merge_lock.hold(False):
+            compactor.let_values_go()
             tree = self._store.tree
             job = self._pick(idle)
             if job is None or not compactor.merge_lock.widen(False):
@@ -85,6 +87,7 @@ class Planner:
             pick_dead(tree, horizon, newer_deltas)
             or pick_due(tree, self._shape)
             or pick_ripe(tree, horizon, WORTH_WHEN_IDLE if idle else WORTH_WHEN_BUSY)
+            or self._pick_vacating(tree, TOLERATED_WASTE if idle else WORTH_WHEN_BUSY)
             or self._pick_scanned(at_any_cost=False)
         )
         if job is None and self._tidy is not tree:
@@ -93,6 +96,9 @@ class Planner:
             if (job := pick_tidying(tree, self._shape)) is None:
                 self._tidy = tree
         return job
+
+    def _pick_vacating(self, tree: Tree, share: float, among: set[int] | None = None) -> Job | None:
+        return pick_vacating(tree, share, self._shape.table_size, among)
 
     def scans_repay_flush(self) -> bool:
         """Whether scans have spent as long on dead versions as a flush takes. Says so once."""
@@ -122,7 +128,7 @@ class Planner:
     def vacuum(self, max_bytes: int | None) -> int:
         compactor = self._compactor
         # Beside a busy writer there is always more to do, so even a full vacuum has a budget.
-        budget = 4 * sum(table.size for table in self._store.tree.tables) + (1 << 20)
+        budget = 4 * self._store.tree.disk_bytes + (1 << 20)
         budget = budget if max_bytes is None else min(budget, max_bytes)
         freed = 0
         while True:
@@ -131,7 +137,7 @@ class Planner:
                 if job is None or (job.action == "merge" and budget <= 0):
                     return freed
                 if job.action == "merge":
-                    budget -= sum(table.size for table in job.tables)
+                    budget -= sum(table.size for table in job.tables) + bytes_moved(job)
                 freed += max(0, compactor.run(job, threads=self._threads()))
 
     def _pick_garbage(self) -> Job | None:
@@ -139,6 +145,7 @@ class Planner:
         return (
             pick_dead(tree, horizon, newer_deltas)
             or pick_ripe(tree, horizon, 0)
+            or self._pick_vacating(tree, WORTH_WHEN_IDLE)
             or self._pick_scanned(at_any_cost=True)
             or pick_undersized(tree, self._shape, 2)
         )
@@ -153,6 +160,10 @@ class Planner:
             reading = Progress(progress, job.tables)
             if job.tables:
                 compactor.run(job, threads=self._threads(), on_read=reading.add)
+            # What the merge dropped must leave the files of values too.
+            files = {file.number for table in job.tables for file in table.files}
+            while vacating := self._pick_vacating(store.tree, 0, files):
+                compactor.run(vacating, threads=self._threads(), on_read=lambda _: reading.add(0))
         reading.finish()
 
     def _threads(self) -> int:

@@ -5,7 +5,7 @@ open, and a manifest stays until a newer one is durable and no reader has it loc
 
 For example, a merge replaces table 5 by table 9, in manifest 10. A reader in another process still
 has manifest 6 locked, so that is renamed to 6.held and table 5 stays. The first sweep after the
-reader has gone deletes 6.held, and then table 5.
+reader has gone deletes 6.held, and then table 5. Files of values go as tables do.
 """
 
 from __future__ import annotations
@@ -14,30 +14,33 @@ import os
 import weakref
 from collections.abc import Callable, Iterable
 from contextlib import suppress
+from typing import TypeVar
 
 from lsm.base.locks import Lock, Rank, when_unlocked
 from lsm.base.logs import warn
 from lsm.base.process import Descriptor
-from lsm.disk.directory import Directory
+from lsm.disk.directory import Directory, Numbered
 from lsm.disk.manifest import Manifest, read_manifest
 from lsm.disk.table_set import TableSet
 from lsm.errors import ClosedError, Error, ReentrantCallError
 
+T = TypeVar("T")
+
 
 def held_bytes(directory: Directory, current: Manifest) -> int:
-    """The size of the tables that are kept only for readers in other processes."""
+    """The size of the files that are kept only for readers in other processes."""
     sizes = {}
     for number in directory.listing().numbers["held"]:
         with suppress(FileNotFoundError, Error):
             manifest = read_manifest(directory, directory.name(number, "held"))
-            sizes.update({table.number: table.size for table in manifest.tree.tables})
-    for table in current.tree.tables:
-        sizes.pop(table.number, None)
+            sizes.update(manifest.data_files)
+    for file in current.data_files:
+        sizes.pop(file, None)
     return sum(sizes.values())
 
 
-def table_numbers(manifest: Manifest) -> frozenset[int]:
-    return frozenset(table.number for table in manifest.tree.tables)
+def listed_files(manifest: Manifest) -> frozenset[Numbered]:
+    return frozenset(manifest.data_files)
 
 
 class Reaper:
@@ -49,30 +52,29 @@ class Reaper:
         self._lock = Lock(Rank.SWEEP)
         # The newest manifest that is known to be durable, and its first log segment.
         self._current = number, manifest.first_log
-        self._manifests = {number: table_numbers(manifest)}  # each that may be on disk
+        self._manifests = {number: listed_files(manifest)}  # each that may be on disk
         self._held: set[int] = set()
-        self._unlisted: set[int] = set()  # tables that may be in no manifest
-        self._watched: dict[int, object] = {}
+        self._unlisted: set[Numbered] = set()  # files that may be in no manifest
+        self._watched: dict[Numbered, object] = {}
         self._oldest_log = manifest.first_log
         self._failing = False
         self.on_release: Callable[[], None] = self.sweep
 
     def expect(self, number: int, manifest: Manifest) -> None:
         """A manifest is about to appear. Its tables are safe until a later one is confirmed."""
-        self._manifests[number] = table_numbers(manifest)
+        self._manifests[number] = listed_files(manifest)
 
     def confirm(self, number: int, manifest: Manifest) -> None:
         self._current = number, manifest.first_log
 
-    def discard(self, tables: Iterable[int]) -> None:
+    def discard(self, files: Iterable[Numbered]) -> None:
         """These were written for a manifest that may never list them."""
-        self._unlisted.update(tables)
+        self._unlisted.update(files)
         self.sweep()
 
     def forget_readers(self) -> None:
         """The store is closing, so its scans will read no more."""
-        self._tables.close()
-        self._tables.in_use.clear()
+        self._tables.forget_users()
 
     def clear_leftovers(self) -> None:
         """Delete what a crash has left. Nothing else may be writing to the directory."""
@@ -89,10 +91,10 @@ class Reaper:
             if kind == "held":
                 self._held.add(number)
             with suppress(Error, PermissionError):
-                self._manifests[number] = table_numbers(
+                self._manifests[number] = listed_files(
                     read_manifest(directory, directory.name(number, kind))
                 )
-        self._unlisted.update(listing.numbers["table"])
+        self._unlisted.update(listing.data_files)
         self._oldest_log = first_log
         with suppress(OSError):
             for number in listing.numbers["log"]:
@@ -123,9 +125,9 @@ class Reaper:
         """One file that cannot be deleted must not keep the others."""
         failures: list[str] = []
 
-        def attempt(remove: Callable[[int], object], number: int) -> None:
+        def attempt(remove: Callable[[T], object], which: T) -> None:
             try:
-                remove(number)
+                remove(which)
             except OSError as error:
                 failures.append(str(error))
 
@@ -137,8 +139,8 @@ class Reaper:
         candidates = self._unlisted.copy()
         listed = candidates & frozenset().union(*self._manifests.copy().values())
         self._unlisted -= listed
-        for number in candidates - listed:
-            attempt(self._remove_table, number)
+        for file in sorted(candidates - listed):
+            attempt(self._remove_unless_read, file)
         return failures
 
     def _retire_manifest(self, number: int) -> None:
@@ -151,17 +153,17 @@ class Reaper:
             self._directory.remove(self._directory.name(number, "log"))
             self._oldest_log = number + 1
 
-    def _remove_table(self, number: int) -> None:
-        if not self._is_read(number):
-            self._directory.remove(self._directory.name(number, "table"))
-            self._unlisted.discard(number)
-            self._watched.pop(number, None)
+    def _remove_unless_read(self, file: Numbered) -> None:
+        if not self._is_read(file):
+            self._directory.remove(self._directory.name(*file))
+            self._unlisted.discard(file)
+            self._watched.pop(file, None)
 
-    def _is_read(self, number: int) -> bool:
-        table = self._tables.in_use.get(number)
-        if table is not None and number not in self._watched:
-            self._watched[number] = weakref.ref(table, lambda _: self.on_release())
-        return table is not None
+    def _is_read(self, file: Numbered) -> bool:
+        user = self._tables.user_of(file)
+        if user is not None and file not in self._watched:
+            self._watched[file] = weakref.ref(user, lambda _: self.on_release())
+        return user is not None
 
     def _remove_manifest(self, number: int) -> bool:
         directory = self._directory

@@ -86,12 +86,16 @@ class Scheduler:
         """Have frozen memtables flushed, and due merges run."""
         if self.background and self._tip.oldest_frozen():
             self._flusher.wake()
-        elif self.background and self._store.tree.tables:
+        elif self.background and self._has_files():
             self._merger.wake()
         if not self.background or self._flusher.cannot_start or self._merger.cannot_start:
             with suppress(ReentrantCallError):  # the call that we interrupted is at it
                 self._flush_frozen()
                 self._merge()
+
+    def _has_files(self) -> bool:
+        manifest = self._store.manifest
+        return bool(manifest.tree.tables or manifest.leaving)
 
     def expect_writes(self) -> None:
         """Have the pages that the next commits will fill made ready on another core."""
@@ -160,7 +164,7 @@ class Scheduler:
         if not self.failed and self._tip.write_refusal is None:
             if self._is_idle() and self._tip.memtable is not None:
                 self.freeze()
-            if self._tip.view.memtables or self._store.tree.tables:
+            if self._tip.view.memtables or self._has_files():
                 self.collect_scanned()
 
     def _flush_frozen(self) -> None:

@@ -10,7 +10,7 @@ from compaction.horizon import Horizon
 from compaction.merge import merge
 from compaction.rule import Rule
 from compaction.surroundings import Surroundings
-from compaction.tables import data_bytes
+from compaction.tables import weight
 from compaction.tally import Metered, Tally
 from lsm.base.logs import warn
 from lsm.base.options import OnProgress
@@ -105,7 +105,7 @@ def warn_of_forgotten_snapshots(store: LoadedStore) -> None:
     tables = store.tree.tables
     debts = [debt for t in tables for debt in (*t.garbage.debts, t.garbage.shadow) if debt]
     owed = sum(debt.size for debt in debts)
-    limit = max(data_bytes(tables) - owed, WARN_AT_MEMTABLES * store.options.memtable_size)
+    limit = max(weight(tables) - owed, WARN_AT_MEMTABLES * store.options.memtable_size)
     if owed <= limit:
         return
     pins = oldest_first(store.retention.registered())

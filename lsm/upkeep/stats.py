@@ -34,7 +34,7 @@ class Stats:
     levels: list[Level]
     disk_bytes: int  # of every file in the directory
     log_bytes: int
-    held_bytes: int  # of replaced tables that readers in other processes still hold
+    held_bytes: int  # of replaced files that readers in other processes still hold
     memtable_bytes: int
     range_deletes: int
     gc_queue_length: int  # tables with something to shed, now or when its readers go
@@ -50,6 +50,9 @@ class Stats:
     syncs: int
     stalls: int
     stall_seconds: float
+    value_files: int  # which hold large values, apart from the tables
+    value_file_bytes: int
+    value_bytes_in_use: int  # of those, what tables still refer to
 
 
 def _level(number: int, runs: tuple[Tables, ...]) -> Level:
@@ -96,4 +99,7 @@ def gather(store: LoadedStore, counters: Counters) -> Stats:
         syncs=tip.log.syncs if tip.log else 0,
         stalls=counters.stalls,
         stall_seconds=counters.stall_seconds,
+        value_files=len(tree.value_files),
+        value_file_bytes=sum(file.size for file in tree.value_files.values()),
+        value_bytes_in_use=sum(tree.held_in.values()),
     )

@@ -19,7 +19,8 @@ def build(root, seed, *, closed):
         for _ in range(40):
             workload.step()
         workload.drop_reader()
-        for name in ["open"] * (workload.db is None) + ["batch"] * 12 + ["flush"] + ["batch"] * 4:
+        ending = ["batch"] * 12 + ["large_values"] + ["batch"] * 4
+        for name in ["open"] * (workload.db is None) + ending:
             workload.step(name)
         workload.step("close" if closed else "sync")
     finally:
@@ -29,7 +30,8 @@ def build(root, seed, *, closed):
 
 def harm(image, random):
     """Returns the damaged image, the file's name, and what was done to it."""
-    name = random.choice(sorted(image))
+    suffix = random.choice(sorted({name.rpartition(".")[2] for name in image}))
+    name = random.choice(sorted(name for name in image if name.endswith(suffix)))
     content = bytearray(image[name])
     how = random.choice(["flip"] * 5 + ["zero", "truncate", "remove"])
     used = max(1, len(content.rstrip(b"\0")))
@@ -121,6 +123,7 @@ def run(seed, count=100):
                 path = root / "case/store"
                 errors = check_reads(path, name, kept, clock=clock, read_only=True)
                 assert errors or not name.endswith((".table", ".manifest")), "it went unnoticed"
+                assert errors or how != "remove" or not name.endswith(".values"), "not missed"
                 check_repair(path, root / "case/repaired", kept, clock)
                 assert read_image(path) == damaged, "a reader or the repair changed the store"
                 check_reads(path, name, kept, clock=clock)

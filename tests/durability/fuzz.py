@@ -1,6 +1,6 @@
 """Fuzzes the store's decoders with input whose checksums are valid.
 
-Whatever a log, a table or a manifest holds, using the store gives data or an `lsm.Error`.
+Whatever its files hold, using the store gives data or an `lsm.Error`.
 """
 
 import argparse
@@ -26,6 +26,7 @@ from wal.frame import header, salt
 from wal.reader import SegmentReader
 
 CASES = 100  # for each seed
+PART = struct.Struct("<QIIII")
 HANG = 60  # seconds
 EDGES = [0, 1, 2, 7, 8, 127, 128, 255, 511, 512, 513, 65535, 65552, 1 << 28, 1 << 31, 1 << 32]
 EDGES += [(1 << 62) - 1, (1 << 63) - 1, (1 << 64) - 1]
@@ -132,14 +133,18 @@ def split_table(data):
     return blocks, bloom, footer
 
 
+def change_entries(block, change, random):
+    stored, figures = block[:2]
+    plain = change(zstandard.decompress(stored) if figures[0] < figures[1] else stored)
+    block[0] = min(plain, random.choice([plain, zstandard.compress(plain)]), key=len)
+    figures[:2] = len(block[0]), len(plain)
+
+
 def mutate_block(block, random):
     stored, figures, bound, traits = block
     part = random.choice(["entries"] * 5 + ["stored", "figure", "figure", "bound", "traits"])
     if part == "entries":
-        plain = zstandard.decompress(stored) if figures[0] < figures[1] else stored
-        plain = mutate_bytes(plain, random)
-        block[0] = min(plain, random.choice([plain, zstandard.compress(plain)]), key=len)
-        figures[:2] = len(block[0]), len(plain)
+        change_entries(block, lambda plain: mutate_bytes(plain, random), random)
     elif part == "stored":
         block[0] = mutate_bytes(stored, random)
         figures[0] = len(block[0])
@@ -153,12 +158,45 @@ def mutate_block(block, random):
         figures[6] = len(block[2])
 
 
-def fuzz_table(image, random):
+def fuzz_values(image, random):
+    """Forge a reference in a table, or the piece that it refers to."""
+    _, body = newest_manifest(image)
+    infos = [table for run in body["runs"] for table in run if "values" in table]
+    if not infos:
+        return {}
+    info = random.choice(infos)
+    number = random.choice(info["values"]["files"])[0]
+    file = f"{number:06}.values"
+    content = bytearray(image[file])
+
+    def forge(plain):
+        at = plain.find(struct.pack("<Q", number))
+        if at < 0 or at + PART.size > len(plain):
+            return plain
+        part = list(PART.unpack_from(plain, at))
+        if random.random() < 0.6:
+            field = random.randrange(4)
+            part[field] = mutate_number(part[field], random) % (1 << 32)
+        piece = slice(part[1], part[1] + min(part[2], 1 << 16))
+        size = len(content[piece])
+        content[piece] = mutate_bytes(content[piece], random).ljust(size, b"\0")[:size]
+        part[4] = crc32c(bytes(content[piece]))
+        return plain[:at] + PART.pack(*part) + plain[at + PART.size :]
+
+    return fuzz_table(image, random, info["number"], forge) | {file: bytes(content)}
+
+
+def fuzz_table(image, random, number=None, forge=None):
     name, body = newest_manifest(image)
-    info = random.choice([table for run in body["runs"] for table in run])
+    infos = [table for run in body["runs"] for table in run]
+    info = random.choice([table for table in infos if number in (None, table["number"])])
     table = f"{info['number']:06}.table"
     blocks, bloom, footer = split_table(image[table])
     part = random.choice(["block"] * 7 + ["filter", "index", "footer"])
+    if forge is not None:
+        part = None
+        for block in blocks:
+            change_entries(block, forge, random)
     if part == "block":
         mutate_block(random.choice(blocks), random)
     index = b"".join(
@@ -186,6 +224,8 @@ def uses(db):
         yield lambda space=space: list(space.scan(reverse=True))
         yield lambda space=space: [space.count(key) for key in keys]
         yield lambda space=space: [(space.get(key), space.history(key)) for key in keys]
+        yield lambda space=space: [space.get_slice(key, 70, -1) for key in keys]
+        yield lambda space=space: [space.touch(key, 1e9) for key in keys[:3]]
     for name in {each.name for each in db.snapshots()} - {None}:
         yield lambda name=name: list(db.open_snapshot(name).scan())
     yield lambda: list(islice(db.changes(db.watermark), 1000))
@@ -215,7 +255,7 @@ def run(seed, cases=CASES, before_case=lambda case: None):
     random, refused = Random(f"fuzz {seed}"), 0
     with scratch() as root, quiet():
         image, _, clock = build(root / "live", seed, closed=False)
-        fuzzers = [fuzz_table, fuzz_table, fuzz_manifest]
+        fuzzers = [fuzz_table, fuzz_table, fuzz_manifest, fuzz_values]
         fuzzers += [fuzz_log] * any(name.endswith(".log") for name in image)
         for case in range(cases):
             fuzzer = random.choice(fuzzers)

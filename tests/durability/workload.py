@@ -15,6 +15,8 @@ WEIGHTS = {
     "take_or_touch": 2,
     "batch": 6,
     "transaction": 2,
+    "large_values": 2,
+    "merge": 2,
     "ingest": 2,
     "sync": 2,
     "epoch": 2,
@@ -52,6 +54,7 @@ class Workload:
             "memtable_size": self.random.choice([1024, 2048, 8192]),
             "table_size": self.random.choice([1024, 4096]),
             "compression": self.random.choice(["zstd", None]),
+            "large_value_size": self.random.choice([64, 64, 4096]),
             "shared": shared,
         }
         self._before = before
@@ -200,6 +203,20 @@ class Workload:
     def transaction(self):
         self.batch(self.db.transaction)
 
+    def large_values(self):
+        """They fill a segment, which the flush then keeps. One of them is touched."""
+        self.flush()
+        ops = [("put", None, self.key(), self.random.randbytes(1500)) for _ in range(3)]
+
+        def call():
+            with self.db.batch() as batch:
+                for op in ops:
+                    perform(batch, op)
+
+        self.commit(ops, call, durable=False)
+        self.flush()
+        self.commit(ops[-1:], lambda: self.db.touch(ops[-1][2], 1e9), durable=False)
+
     def ingest(self):
         space = self.space()
         pairs = [(self.key(), self.value()) for _ in range(self.random.randint(1, 15))]
@@ -229,6 +246,10 @@ class Workload:
     def compact(self):
         self.db.compact()
         self.all_durable()
+
+    def merge(self):
+        """With commits still in the log, as the merge thread would."""
+        self.db._backend.planner.compact(b"", b"\xff" * 6, None)
 
     def vacuum(self):
         self.db.vacuum()

@@ -63,6 +63,7 @@ passing_options = st.fixed_dictionaries(
         "memtable_size": st.sampled_from([1024, 1024, 32768]),
         "table_size": st.sampled_from([1024, 65536]),
         "cache_size": st.sampled_from([0, 65536, 1 << 24]),
+        "large_value_size": st.sampled_from([64, 64, 150, 1 << 20]),
         "compression": st.sampled_from(["zstd", None]),
     }
 )
@@ -381,6 +382,9 @@ class Machine(RuleBasedStateMachine):
         assert list(view.scan(start, stop, reverse=reverse)) == pairs
         assert list(view.scan_keys(start, stop, reverse=reverse)) == [key for key, _ in pairs]
         assert view.count(start, stop) == len(pairs)
+        for key, value in pairs[:2]:
+            assert view.value_size(key) == len(value)
+            assert view.get_slice(key, 70, -1) == value[70:-1]
         assert view.count(prefix=start) == sum(key.startswith(start or b"") for key in expected)
         assert view.get_many(KEYS) == [expected.get(key) for key in KEYS]
 

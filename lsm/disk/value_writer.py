@@ -1,0 +1,145 @@
+"""Makes the files of values for a `Separator`: it writes new ones, or takes over a log segment.
+
+    file of values   "snaplsmV", version (4), CRC-32C of both (4), then pieces
+
+Nothing else is in it: the references say where each piece lies, and hold its checksum. So a
+segment of the log, with its values where the commits put them, serves just as well.
+"""
+
+from __future__ import annotations
+
+import os
+import struct
+from collections.abc import Callable
+from typing import Any
+
+from compaction.tables import ValueFile, Written
+from compaction.value_files import TOLERATED_WASTE, Separation
+from lsm.base.process import Descriptor
+from lsm.disk.directory import Directory, Numbered
+from lsm.errors import CorruptionError
+from lsm.memtable.arena import Memtable
+from sstable.compression import compress_many
+from wal.frame import crc32c
+
+_START = b"snaplsmV" + struct.pack("<I", 1)
+HEADER = _START + struct.pack("<I", crc32c(_START))
+LARGEST_FILE = 1 << 30  # offsets are 32 bits, and a file ends only between two values
+SPAN_SIZE = 16
+TRIAL_STEP = 7  # of so many pieces, one shows whether the rest are worth compressing
+WORTH_COMPRESSING = 7 / 8
+
+
+def unknown_file(directory: Directory, number: int) -> Exception:
+    reason = "a value refers to this file, which the manifest does not list"
+    return CorruptionError(reason, directory.name(number, "values"))
+
+
+class ValueWriter:
+    """It adds each file that it makes to `begun`. A `Separator` may refer to those in `known`."""
+
+    def __init__(
+        self,
+        directory: Directory,
+        next_number: Callable[[], int],
+        separation: Separation,
+        file_size: int,
+        begun: list[Numbered],
+        on_write: Callable[[int], object],
+    ) -> None:
+        self._directory = directory
+        self._next_number = next_number
+        self._compress = separation.compress
+        self._begun = begun
+        self._on_write = on_write
+        self.least = separation.least
+        self.file_size = min(file_size, LARGEST_FILE)
+        self.known: dict[int, ValueFile] = {}
+        self._file = Descriptor(-1)
+        self._number = self._offset = 0
+        self._logged: dict[tuple[int, bytes], tuple[int, int]] = {}
+        self._segment = self._adopted = 0
+        self._values_only: int | None = None  # their bytes, if the segment has no other data
+        self._sync_log: Callable[[], object] = lambda: None
+
+    def offer_log(self, memtable: Memtable, sync_log: Callable[[], object]) -> None:
+        """Leave a frozen memtable's large values in its segment, if they make up most of it."""
+        if logged := memtable.large_values():
+            self._segment = memtable.next_log - 1
+            large = sum(size for _, size in logged.values())
+            size = self._directory.size(self._directory.name(self._segment, "log"))
+            if min(large, memtable.data_bytes) >= (1 - TOLERATED_WASTE) * size:
+                self._logged, self._sync_log = logged, sync_log
+                self._values_only = large if memtable.has_only_large_values() else None
+
+    def find_logged(self, seq: int, key: bytes, size: int) -> tuple[int, int] | None:
+        """The file and offset of a value that needs no writing."""
+        offset, logged_size = self._logged.get((seq, key), (0, -1))
+        if logged_size != size or not (self._adopted or self._adopt()):
+            return None
+        return self._adopted, offset
+
+    def _adopt(self) -> bool:
+        """By a second name: the segment is the log's until a manifest says otherwise."""
+        directory, number = self._directory, self._next_number()
+        self._begun.append((number, "values"))
+        place = directory.name(number, "values")
+        try:
+            directory.link(directory.name(self._segment, "log"), place)
+        except OSError:  # a file system without links
+            self._logged = {}
+            return False
+        self._sync_log()  # through the log, which alone can tell whether an earlier sync failed
+        with directory.opened(place, os.O_RDWR) as fd:
+            size = os.fstat(fd).st_size
+            directory.sync_file(fd)  # for its size, with the room that was reserved
+        slack = 0 if self._values_only is None else size - self._values_only
+        self.known[number], self._adopted = ValueFile(number, size, slack), number
+        return True
+
+    def compressed(self, data: Any, spans: bytes) -> list[Any]:
+        """For each span of `data` a frame, or None if that would save too little."""
+
+        def frames_for(spans: bytes) -> list[Any]:
+            frames, sizes = compress_many(data, spans, 0), memoryview(spans).cast("Q")[1::2]
+            pairs = zip((frames[at] for at in range(len(sizes))), sizes, strict=True)
+            return [each if len(each) <= WORTH_COMPRESSING * size else None for each, size in pairs]
+
+        if self._compress and spans:
+            starts = range(0, len(spans), TRIAL_STEP * SPAN_SIZE)
+            trial = frames_for(b"".join([spans[at : at + SPAN_SIZE] for at in starts]))
+            if trial.count(None) < len(trial):
+                return frames_for(spans)
+        return [None] * (len(spans) // SPAN_SIZE)
+
+    def begin(self) -> tuple[int, int]:
+        """Start another file. Returns its number, and where its first piece goes."""
+        self.end()
+        number = self._next_number()
+        self._begun.append((number, "values"))
+        self._file = Descriptor(self._directory.create(self._directory.name(number, "values")))
+        self._number, self._offset = number, 0
+        self.write(HEADER)
+        return number, self._offset
+
+    def write(self, data: Any) -> None:
+        size = self._directory.write_all(self._file.fileno(), data, self._offset)
+        self._directory.system.start_writing(self._file.fileno(), self._offset, size)
+        self._offset += size
+        self._on_write(size)
+
+    def end(self) -> None:
+        if self._number:
+            self._directory.sync_file(self._file.fileno())
+            self.known[self._number] = ValueFile(self._number, self._offset, len(HEADER))
+        self.close()
+
+    def close(self) -> None:
+        self._number = 0
+        self._file.close()
+
+    def with_files(self, table: Written) -> Written:
+        for number, _ in table.holdings.held:
+            if number not in self.known:
+                raise unknown_file(self._directory, number)
+        return table._replace(files=tuple(self.known[n] for n, _ in table.holdings.held))
