@@ -40,6 +40,7 @@ from cython.cimports.sstable.entry import (
 
 from lsm.access.overlay import Overlay
 from lsm.base.locks import Rank
+from lsm.base.waiting import WouldWait
 from lsm.errors import ClosedError, ConflictError
 
 if TYPE_CHECKING:
@@ -251,9 +252,13 @@ class TransactionAccess(Access):
                     seq = self.try_commit(record, count, pending.has_appends, checked)
                     if not seq and pending.has_parts:
                         record = pending.record(tip.view.values)
+        except WouldWait:
+            self.pin = pin  # to be committed again, on a thread
+            raise
         finally:
             watch, pin = cast(Watch, None), cast(Pin, None)
-            self.release()
+            if self.pin is None:
+                self.release()
         if count and self.sync:
             tip.sync()
         return seq

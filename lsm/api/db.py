@@ -6,12 +6,11 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 from datetime import datetime
-from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, Self, TypeVar
 
 from lsm.access.batch import BatchAccess
 from lsm.access.direct import PresentAccess
-from lsm.api.commits import Batch, Transaction, retry
+from lsm.api.commits import Batch, Transaction
 from lsm.api.keyspace import Collection, Keyspace
 from lsm.api.mapping import Bytes
 from lsm.api.snapshot import Snapshot
@@ -25,23 +24,25 @@ from lsm.base.options import (
     Path,
     Settings,
     callback,
+    flag,
     seconds,
     whole,
 )
+from lsm.base.waiting import before_wait
 from lsm.codecs import Codec, KeyCodecName, ValueCodecName
 from lsm.disk.directory import Directory
 from lsm.engine import names
 from lsm.engine.checkpoint import checkpoint
-from lsm.engine.feed import Change, Changes
 from lsm.engine.lifetime import closer_of
 from lsm.engine.shared_writer import SharedWriter
 from lsm.engine.writer import Writer
 from lsm.errors import Error
-from lsm.interface import Scan
+from lsm.past.feed import Feed
 from lsm.rescue.verify import verify
 from lsm.sharing.follower import Follower
 from lsm.state.catalog import DEFAULT
 from lsm.state.loaded import LoadedStore
+from lsm.upkeep.admission import Admission
 from lsm.upkeep.compactor import Counters
 from lsm.upkeep.space import SnapshotInfo, Space, describe, measure, oldest_first
 from lsm.upkeep.stats import Stats, gather
@@ -127,6 +128,14 @@ class DB(BlockOpener, Collection[bytes, bytes, Bytes, Bytes]):
             self, isolation: Isolation = "serializable", *, sync: bool | None = None
         ) -> Transaction: ...
 
+        def transact(
+            self,
+            fn: Callable[[Transaction], T],
+            isolation: Isolation = "serializable",
+            *,
+            sync: bool | None = None,
+        ) -> T: ...
+
     def __init__(self, path: Path, options: Options, settings: dict[str, Any]) -> None:
         if hasattr(self, "_backend"):
             raise TypeError("a store is opened with lsm.open()")
@@ -154,9 +163,17 @@ class DB(BlockOpener, Collection[bytes, bytes, Bytes, Bytes]):
 
     @property
     def _writer(self) -> Writer:
+        """For a call that changes files."""
+        before_wait()
         self._access.current().check_writable()
         assert isinstance(self._backend, Writer)
         return self._backend
+
+    @property
+    def _admission(self) -> Admission:
+        self._access.current().check_writable()
+        assert isinstance(self._backend, Writer)
+        return self._backend.admission
 
     @property
     def path(self) -> str:
@@ -190,19 +207,6 @@ class DB(BlockOpener, Collection[bytes, bytes, Bytes, Bytes]):
         Cost: constant.
         """
         return Batch(BatchAccess(self._access.current(), sync), DEFAULT, self)
-
-    def transact(
-        self,
-        fn: Callable[[Transaction], T],
-        isolation: Isolation = "serializable",
-        *,
-        sync: bool | None = None,
-    ) -> T:
-        """Run `fn(transaction)` and commit, again and again until it wins. Returns its result.
-
-        Cost: a transaction for each attempt.
-        """
-        return retry(partial(self.transaction, isolation, sync=sync), fn, self._writer.admission)
 
     # Keyspaces.
 
@@ -272,12 +276,22 @@ class DB(BlockOpener, Collection[bytes, bytes, Bytes, Bytes]):
         now = store.tip.clock.now()
         return [describe(pin, now) for pin in oldest_first(store.retention.registered())]
 
-    def changes(self, since: int) -> Scan[Change]:
+    def changes(self, since: int, *, follow: bool = False, timeout: Duration | None = None) -> Feed:
         """What was committed after sequence number `since`, in commit order.
+
+        With `follow` it then waits for more, and ends after `timeout` with none, or when it or
+        the store is closed. It refreshes a read-only handle as it goes.
 
         Cost: it reads each table that has a later commit, and sorts the changes.
         """
-        return Changes(self._store, since, self)
+        if not flag("follow", follow) and timeout is not None:
+            raise ValueError("timeout is how long a feed waits for more: it needs follow=True")
+        patience = None if timeout is None else seconds("timeout", timeout)
+        store, backend = self._store, self._backend
+        refresh = None
+        if isinstance(backend, Follower) and not store.options.shared:
+            refresh = backend.refresh
+        return Feed(store, since, self, follow=follow, timeout=patience, refresh=refresh)
 
     # Upkeep.
 

@@ -11,6 +11,7 @@ from compaction.tables import data_bytes
 from lsm.base.locks import when_unlocked
 from lsm.base.logs import report_error, warn
 from lsm.base.options import OnProgress, Options, Settings
+from lsm.base.waiting import before_wait
 from lsm.disk.board import Board
 from lsm.disk.directory import Directory
 from lsm.disk.manifest import Manifest, read_manifest, write_manifest
@@ -174,6 +175,7 @@ class Writer:
 
     def _flush_if_free(self) -> None:
         """For a write that can do without, if it has interrupted a flush."""
+        before_wait()
         with suppress(ReentrantCallError):
             self.scheduler.flush()
             self.admission.wait_for_upkeep()
