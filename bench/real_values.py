@@ -10,8 +10,9 @@ from bench.engines import CACHE, written_bytes
 from bench.tools import Row, call_each, exhaust, fresh, per_op, put_all
 
 ENGINES = ["snaplsm", "plyvel", "rocksdict", "rocksdict-blobs", "lmdb"]
+LSM_PEERS = {"plyvel", "rocksdict", "rocksdict-zstd", "rocksdict-blobs"}
 ROWS = {
-    "images put": Row("images of 110 KB, written twice and compacted: `put`", 3),
+    "images put": Row("images of 110 KB, written twice and compacted: `put`", 3, rivals=LSM_PEERS),
     "images written": Row("images: bytes written for each byte", None, "x"),
     "images disk": Row("images: disk, after compacting", None, "% of the data"),
     "images get": Row("images: random `get`", 0.6),

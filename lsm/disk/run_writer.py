@@ -86,6 +86,7 @@ class RunWriter:
         compress: bool,
         separation: Separation = NO_SEPARATION,
         durable: bool = True,
+        settled: bool = True,
         threads: int = 0,
         on_write: Callable[[int], object] = lambda size: None,
         on_failure: Callable[[list[Numbered]], object] = lambda files: None,
@@ -97,6 +98,7 @@ class RunWriter:
         self._table_size = table_size
         self._compress = compress
         self._durable = durable
+        self._settled = settled and durable  # the tables will be read for a long time
         self._threads = threads
         self._on_write = on_write
         self._on_failure = on_failure
@@ -163,7 +165,7 @@ class RunWriter:
         place = self.directory.name(self._number, "table")
         self._file = Descriptor(self.directory.create(place))
         self._offset = 0
-        return TableBuilder(self._write, self._compress, self._threads)
+        return TableBuilder(self._write, self._compress, self._threads, self._settled)
 
     def end(self) -> int:
         if self._durable:

@@ -101,7 +101,7 @@ class ValueWriter:
         """For each span of `data` a frame, or None if that would save too little."""
 
         def frames_for(spans: bytes) -> list[Any]:
-            frames, sizes = compress_many(data, spans, 0), memoryview(spans).cast("Q")[1::2]
+            frames, sizes = compress_many(data, spans, 0, None), memoryview(spans).cast("Q")[1::2]
             pairs = zip((frames[at] for at in range(len(sizes))), sizes, strict=True)
             return [each if len(each) <= WORTH_COMPRESSING * size else None for each, size in pairs]
 

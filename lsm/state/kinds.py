@@ -6,7 +6,15 @@ import struct
 
 from cython.cimports.lsm.memtable.ops import DELETE_RANGE, DROP_KEYSPACE
 from cython.cimports.lsm.state.scan import ITEMS, KEYS, VALUES
-from cython.cimports.sstable.entry import APART, APPEND, DELETE, EXPIRING, MAX_USER_VALUE, PUT, TOO_OLD
+from cython.cimports.sstable.entry import (
+    APART,
+    APPEND,
+    DELETE,
+    EXPIRING,
+    MAX_USER_VALUE,
+    PUT,
+    TOO_OLD,
+)
 
 # A C constant is no attribute of the module until it is made one.
 __all__ = ["APPEND", "DELETE", "DELETE_RANGE", "DROP_KEYSPACE", "EXPIRING", "ITEMS", "KEYS"]

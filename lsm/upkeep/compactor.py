@@ -83,7 +83,7 @@ class Compactor:
             [EVERYTHING] if any(each.has_appends for each in newer) else [],
         )
         older = view.manifest.tree.runs
-        with self.writer(compress=memtable.data_bytes < COMPRESSED_FLUSH) as writer:
+        with self.writer(compress=memtable.data_bytes < COMPRESSED_FLUSH, settled=False) as writer:
             writer.values.known |= view.manifest.value_files
             writer.values.offer_log(memtable, lambda: self._sync_through(last_seq))
             streams = [SortedStream(memtable)]
@@ -126,7 +126,8 @@ class Compactor:
             freed = tree.disk_bytes - edited.disk_bytes
             return edited
 
-        with self.writer(threads=threads, check=self._check_merging) as writer:
+        settled = job.settles(self._store.tree)
+        with self.writer(settled=settled, threads=threads, check=self._check_merging) as writer:
             if job.action == "merge":
                 made += self._merge(job, writer, on_read)
             self._installer.install(edit)
@@ -193,6 +194,7 @@ class Compactor:
         self,
         *,
         compress: bool = True,
+        settled: bool = True,
         threads: int = 0,
         check: Callable[[], None] | None = None,
     ) -> RunWriter:
@@ -210,6 +212,7 @@ class Compactor:
             table_size=store.options.table_size,
             compress=compress and store.options.shape.compress,
             separation=store.options.separation,
+            settled=settled,
             threads=threads,
             on_write=count,
             on_failure=self._reaper.discard,

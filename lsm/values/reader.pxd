@@ -4,6 +4,7 @@ from sstable.entry cimport Slice
 from sstable.file cimport TableFile
 from sstable.memory cimport Buffer
 from sstable.parts cimport Part
+from sstable.unpack cimport Unpacker
 
 # The stretch of a value that a read asks for, with the bounds of a Python slice.
 cdef struct Cut:
@@ -16,6 +17,7 @@ cdef class ValueReader:
     cdef dict files
     cdef Buffer listed
     cdef object unknown
+    cdef Unpacker unpacker  # borrowed: never replaced
     cdef bint lists(self, Slice parts) noexcept
     cdef TableFile file_of(self, Part* piece)
     cdef bytes fetch(self, Part* first, Part* end)

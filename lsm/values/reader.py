@@ -25,11 +25,10 @@ if TYPE_CHECKING:
     from compaction.surroundings import pack_seqs
     from sstable.file import TableFile
     from sstable.memory import checksum
-    from sstable.unpack import unpack
+    from sstable.unpack import Unpacker
 else:
     from cython.cimports.compaction.surroundings import pack_seqs
     from cython.cimports.sstable.memory import checksum
-    from cython.cimports.sstable.unpack import unpack
 
 
 class ValueReader:
@@ -48,6 +47,7 @@ class ValueReader:
         self.files = files
         self.listed = pack_seqs(sorted(listed))
         self.unknown = unknown
+        self.unpacker = Unpacker(None)
 
     def lists(self, parts: Slice) -> bint:
         """Whether the tables refer to every file that `parts` do. It runs no Python code."""
@@ -81,7 +81,7 @@ class ValueReader:
 
     def expand(self, piece: pointer[Part]) -> bytes:
         frame = self.fetch(piece, piece + 1)
-        data = unpack(slice_of(frame), piece.size)
+        data = self.unpacker.unpack(slice_of(frame), piece.size)
         if data is None:
             raise self.file_of(piece).damaged(piece.offset, "a value cannot be decompressed")
         return data
