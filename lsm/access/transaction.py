@@ -228,7 +228,8 @@ class TransactionAccess(Access):
         write.value = slice_of(value)
         self.write(partition, write, sync)
         own: Pending | None = pending.writes.get(key)
-        if own is not None and own.kind == write.kind and own.value == value:
+        written = None if own is None else own.value
+        if own is not None and written == value and own.kind == write.kind:
             own.parts, pending.has_parts = parts, True
         return True
 

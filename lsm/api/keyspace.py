@@ -147,7 +147,8 @@ class Collection(Reads[K, V, KIn], Commits[KIn, VIn], MutableMapping[K, V]):  # 
     def touch(self, key: KIn, ttl: Duration | None, *, sync: bool | None = None) -> bool:
         """Have `key` expire after `ttl`, or never with None. Returns whether it was there.
 
-        Cost: a `get` and a `put`, as one commit.
+        Cost: a `get` and a `put`, as one commit. A large value is neither read nor written again,
+        once it has been flushed.
         """
         found = self._try_touch(key, ttl, sync)
         if found is NotImplemented:

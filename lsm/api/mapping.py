@@ -197,6 +197,6 @@ class Transacts(Reads[K, V, KIn], Stages[KIn, VIn], MutableMapping[K, V]):  # ty
     def touch(self, key: KIn, ttl: Duration | None) -> bool:
         """Have `key` expire after `ttl`, or never with None. Returns whether it was there.
 
-        Cost: a `get` and a `put`.
+        Cost: a `get` and a `put`. A large value that has been flushed is not written again.
         """
         return bool(self._try_touch(key, ttl, None))

@@ -141,7 +141,8 @@ class ReadMethods(Handle):
         return self._lens.value_out(cast(bytes, value))
 
     def __contains__(self, key: object) -> bool:
-        return self.length_of(key) >= 0
+        found: bool = self.length_of(key) >= 0
+        return found
 
     def get_many(self, keys: Any) -> list[Any]:
         """The values of `keys` in one state of the store, with None for those that are absent.

@@ -84,7 +84,7 @@ class Options:
     memtable_size: int = 64 * MIB
     table_size: int = 64 * MIB
     cache_size: int = 256 * MIB
-    large_value_size: int = 4 * KIB
+    large_value_size: int = 16 * KIB
     background: bool = True
     epoch: float = 1.0
     clock: Callable[[], float] = time.time

@@ -151,7 +151,7 @@ class RunWriter:
         try:
             merge(streams, around, [Rule(horizon, around, separator)])
             separator.finish()
-            self.values.end()
+            self.values.finish()
         finally:
             self.values.close()
             self._file.close()

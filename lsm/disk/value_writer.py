@@ -89,13 +89,19 @@ class ValueWriter:
         except OSError:  # a file system without links
             self._logged = {}
             return False
+        with directory.opened(place) as fd:
+            directory.system.start_writing(fd, 0, 0)  # all of it, while we take the checksums
+        self._adopted = number
+        return True
+
+    def _sync_adopted(self) -> None:
+        directory, number = self._directory, self._adopted
         self._sync_log()  # through the log, which alone can tell whether an earlier sync failed
-        with directory.opened(place, os.O_RDWR) as fd:
+        with directory.opened(directory.name(number, "values"), os.O_RDWR) as fd:
             size = os.fstat(fd).st_size
             directory.sync_file(fd)  # for its size, with the room that was reserved
         slack = 0 if self._values_only is None else size - self._values_only
-        self.known[number], self._adopted = ValueFile(number, size, slack), number
-        return True
+        self.known[number] = ValueFile(number, size, slack)
 
     def compressed(self, data: Any, spans: bytes) -> list[Any]:
         """For each span of `data` a frame, or None if that would save too little."""
@@ -114,7 +120,7 @@ class ValueWriter:
 
     def begin(self) -> tuple[int, int]:
         """Start another file. Returns its number, and where its first piece goes."""
-        self.end()
+        self._end_file()
         number = self._next_number()
         self._begun.append((number, "values"))
         self._file = Descriptor(self._directory.create(self._directory.name(number, "values")))
@@ -128,7 +134,13 @@ class ValueWriter:
         self._offset += size
         self._on_write(size)
 
-    def end(self) -> None:
+    def finish(self) -> None:
+        """Put every value on the device. The names of the files are the caller's to sync."""
+        self._end_file()
+        if self._adopted:
+            self._sync_adopted()
+
+    def _end_file(self) -> None:
         if self._number:
             self._directory.sync_file(self._file.fileno())
             self.known[self._number] = ValueFile(self._number, self._offset, len(HEADER))

@@ -18,7 +18,7 @@ cdef class Separator(Sink):
     cdef Output output  # borrowed: set once
     cdef ValueReader source  # borrowed: likewise
     cdef object target
-    cdef list frames
+    cdef list frames  # borrowed: only the merge that owns the separator can reach it
     cdef dict moved
     cdef Buffer vacated, waiting, ready, spans, unwritten
     cdef size_t least, file_size, load, next_frame, offset

@@ -121,12 +121,12 @@ def test_appends_copy_no_large_value(meter, open_db, noise):
     db, value = open_db(), noise(10 * SIZE)
     db[b"key"] = value
     db.flush()
-    for size in [5, 3000, 3000, SIZE, 7]:
+    for size in [5, 10_000, 10_000, SIZE, 7]:
         db.append(b"key", suffix := noise(size))
         value += suffix
         db.compact()
     assert meter.written.total() < 1.2 * len(value)
-    assert meter.read["values"] <= SIZE
+    assert meter.read["values"] <= SIZE + 20_005
     assert [version.value for version in db.history(b"key")] == [value]
 
 

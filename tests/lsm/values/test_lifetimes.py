@@ -84,7 +84,7 @@ def test_compact_leaves_no_deleted_bytes(open_db, path, noise, secret_size):
 def test_small_files_are_gathered(open_db, path, noise):
     db, values = open_db(), {}
     for n in range(70):
-        db[key(n)] = values[key(n)] = noise(5000)
+        db[key(n)] = values[key(n)] = noise(20_000)
         db.flush()
     assert len(files(path, "values")) < 16
     assert dict(db.items()) == values
