@@ -49,6 +49,7 @@ def stats(store: str, as_json: bool) -> None:
 
     shares = {
         "tables": sum(level.disk_bytes for level in figures.levels),
+        "large values": figures.value_file_bytes,
         "log": figures.log_bytes,
         "held by readers": figures.held_bytes,
     }

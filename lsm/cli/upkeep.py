@@ -144,7 +144,7 @@ def backup(store: str, into: str, copy: bool, as_json: bool) -> None:
     """Copy and check the store, even while it is written to.
 
     INTO, an empty or missing directory, becomes a store of its own. On the same file system its
-    tables are hard links, unless you pass --copy. A damaged store leaves no backup.
+    files are hard links, unless you pass --copy. A damaged store leaves no backup.
     """
     from lsm.engine.checkpoint import checkpoint  # it loads the engine, which --help need not
 

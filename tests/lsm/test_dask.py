@@ -95,6 +95,20 @@ def test_load_and_scan_on_a_cluster(client, path, open_db):
     assert bag.compute(scheduler=client) == sorted(dict(pairs).items())
 
 
+def test_large_values_are_loaded_apart_from_their_keys(open_db, path):
+    noise = random.Random(1).randbytes
+    pairs = [(key(n % 70), noise(20_000 if n % 3 else 10)) for n in range(90)]
+    db = open_db(table_size=100_000)
+    db[b"earlier"] = earlier = noise(20_000)
+    lsm.dask.load(bag_of(pairs, 4), db)
+    db.verify()
+    assert dict(db.items()) == dict(pairs) | {b"earlier": earlier}
+    stats = db.stats()
+    assert stats.value_bytes_in_use == sum(len(v) for v in db.values() if len(v) > 10)
+    assert len(files(path, "values")) == stats.value_files
+    assert not strays(db)
+
+
 def test_keyspaces_and_codecs_on_a_cluster(client, db):
     pairs = [((n % 3, -n), {n}) for n in range(3000)]
     codecs = {"keyspace": "sets", "values": pickle}

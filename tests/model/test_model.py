@@ -553,7 +553,7 @@ class SharedMachine(Machine):
     @precondition(lambda self: not self.snapshots and not self.scans)
     @rule(dies=st.booleans(), passing=passing_options)
     def replace_a_handle(self, dies, passing):
-        leaving = self.others.pop()
+        leaving, self.cursors = self.others.pop(), []  # some may be its own
         abandon(leaving) if dies else leaving.close()
         options = {**TINY, **passing, "clock": self.clock}
         self.others.append(lsm.open(self.db.path, shared=True, **options))

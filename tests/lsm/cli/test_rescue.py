@@ -4,6 +4,7 @@ import json
 import os
 import shutil
 from pathlib import Path
+from random import Random
 
 import pytest
 from click.testing import CliRunner
@@ -83,12 +84,26 @@ def test_a_damaged_store_leaves_no_backup(run, tables, path, options):
     assert not Path("copy").exists()
 
 
+@pytest.mark.parametrize("options", [[], ["--copy"]])
+def test_backup_takes_and_checks_large_values(run, open_db, path, options):
+    value = Random(1).randbytes(100_000)
+    with open_db() as db:
+        db[b"key"] = value
+    assert "large values" in run("stats", path).stdout
+    run("backup", path, "copy", *options)
+    assert open_db("copy")[b"key"] == value
+    [file] = path.glob("*.values")
+    spoil(file)
+    assert str(file) in run("backup", path, "second", *options, status=2).stderr
+    assert not Path("second").exists()
+
+
 def test_backup_checks_the_copy_and_not_only_the_original(run, tables, path, monkeypatch):
     copy = checkpoint._copy
 
-    def bad_copy(table, source, target):
-        copy(table, source, target)
-        spoil(Path(target.name(table.number, "table")))
+    def bad_copy(file, size, source, target):
+        copy(file, size, source, target)
+        spoil(Path(target.name(*file)))
 
     monkeypatch.setattr(checkpoint, "_copy", bad_copy)
     assert "/copy/" in run("backup", path, "copy", "--copy", status=2).stderr

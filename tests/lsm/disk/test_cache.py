@@ -62,9 +62,9 @@ def test_a_full_cache_takes_only_a_block_that_is_soon_missed_again(open_db):
     assert [get(100) for _ in range(3)] == [1, 1, 0]
 
 
-def test_a_large_value_is_cached_at_its_second_read(open_db):
+def test_a_large_block_is_cached_at_its_second_read(open_db):
     value = bytes(range(256)) * 4000
-    db = cold(open_db, [(b"k", value)])
+    db = cold(open_db, [(b"k", value)], large_value_size=1 << 30)
 
     def get():
         assert db[b"k"] == value
