@@ -16,7 +16,7 @@ PAIRS = [(key(n), key(n) * 12) for n in range(20_000)]
 
 
 def cold(open_db, pairs=PAIRS, **options):
-    with open_db() as db:
+    with open_db(large_value_size=1 << 30) as db:
         db.update(pairs)
         db.compact()
     return open_db(**options)
@@ -64,7 +64,7 @@ def test_a_full_cache_takes_only_a_block_that_is_soon_missed_again(open_db):
 
 def test_a_large_block_is_cached_at_its_second_read(open_db):
     value = bytes(range(256)) * 4000
-    db = cold(open_db, [(b"k", value)], large_value_size=1 << 30)
+    db = cold(open_db, [(b"k", value)])
 
     def get():
         assert db[b"k"] == value
