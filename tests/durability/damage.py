@@ -20,7 +20,7 @@ def build(root, seed, *, closed):
     root.mkdir()
     workload = Workload(root, seed)
     workload.options |= {"table_size": 16 << 10, "memtable_size": 16 << 10}
-    workload.options |= {"compression": "zstd"} if seed % 2 else {}
+    workload.options |= {"compression": "zstd", "large_value_size": 4096} if seed % 2 else {}
     try:
         for _ in range(40):
             workload.step()

@@ -109,12 +109,14 @@ class Run:
                 workload.mount_again()
 
 
-def run(seed, steps=50, *, shared=False):
-    """Returns how many crash states were checked."""
+def run(seed, steps=50, *, shared=False, often=None):
+    """Returns how many crash states were checked. `often` names a step to take far more often."""
     count, form = 0, "shared-cuts" if shared else "cuts"
     with scratch() as root, dying_quietly():
         (root / "live").mkdir()
         run = Run(root / "live", seed, shared)
+        if often is not None:
+            run.workload.weights = {**run.workload.weights, often: 40}
         try:
             for step in range(steps):
                 with explained(f"replay: python -m tests.durability.torture {form} --seed {seed}"):

@@ -15,6 +15,11 @@ def test_power_cuts_of_a_shared_store(seed):
     assert power_cuts.run(seed, steps=30, shared=True) > 100
 
 
+@pytest.mark.parametrize(("seed", "shared"), [(2, False), (3, False), (6, True)])
+def test_power_cuts_as_segments_become_files_of_values(seed, shared):
+    assert power_cuts.run(seed, steps=8, shared=shared, often="large_values") > 100
+
+
 def test_kills_among_four_writers():
     assert shared_kills.run(0, count=25) == 25
 

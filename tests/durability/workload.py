@@ -15,8 +15,8 @@ WEIGHTS = {
     "take_or_touch": 2,
     "batch": 6,
     "transaction": 2,
-    "large_values": 2,
-    "merge": 2,
+    "large_values": 1.5,
+    "merge": 1,
     "ingest": 2,
     "revert": 3,
     "sync": 2,
@@ -205,9 +205,10 @@ class Workload:
         self.batch(self.db.transaction)
 
     def large_values(self):
-        """They fill a segment, which the flush then keeps. One of them is touched."""
+        """They fill a segment, which the flush keeps. A merge may leave it under a logged touch."""
         self.flush()
-        ops = [("put", None, self.key(), self.random.randbytes(1500)) for _ in range(3)]
+        keys = self.random.sample(range(40), 3)
+        ops = [("put", None, b"%03d" % key, self.random.randbytes(20_000)) for key in keys]
 
         def call():
             with self.db.batch() as batch:
@@ -216,7 +217,12 @@ class Workload:
 
         self.commit(ops, call, durable=False)
         self.flush()
-        self.commit(ops[-1:], lambda: self.db.touch(ops[-1][2], 1e9), durable=False)
+        if merging := self.random.random() < 0.7:
+            self.commit([("delete", *ops[0][1:])], lambda: self.db.delete(ops[0][2]), durable=False)
+            self.flush()
+        self.commit(ops[-1:], lambda: self.db.touch(ops[-1][2], 1e9, sync=merging), durable=merging)
+        if merging:
+            self.merge()
 
     def ingest(self):
         space = self.space()
