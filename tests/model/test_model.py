@@ -5,6 +5,7 @@ import shutil
 import tempfile
 from datetime import UTC, datetime
 from math import inf
+from random import Random
 
 import pytest
 from hypothesis import settings
@@ -39,6 +40,8 @@ names = st.sampled_from([None, None, *NAMES])
 values = st.builds(
     lambda b, n: b * n, st.binary(min_size=1, max_size=2), st.sampled_from([0, 1, 1, 90, 90, 2100])
 )
+# Noise that fills a segment of the log, so that the flush keeps the segment as a file of values.
+values = st.one_of(*[values] * 5, st.integers(0, 3).map(lambda seed: Random(seed).randbytes(9000)))
 plain_puts = st.tuples(st.just("put"), names, keys, values, st.none())
 plain_ops = plain_puts | st.tuples(st.just("delete"), names, keys)
 all_ops = st.one_of(
