@@ -25,14 +25,16 @@ SUITES = [
     "processes",
     "aio",
     "features",
+    "past",
     "real",
     "real_values",
     "large",
     "bulk",
     "compaction",
+    "frameworks",
 ]
 # Those that the targets are set against.
-RIVALS = {"plyvel", "rocksdict", "rocksdict-zstd", "rocksdict-blobs", "lmdb"}
+RIVALS = {"plyvel", "rocksdict", "rocksdict-zstd", "rocksdict-blobs", "lmdb", "usual"}
 STOLEN = {"stolen": Row("processor time that the host withheld", None, "%")}
 
 

@@ -12,6 +12,9 @@ OUTPUT = {
     "cache": "computing\n144 144\ncomputing\n144\n",
     "replica": "{b'log': b'copied, then appended'} {'bolts': 12}\n",
     "secondary_index": "north ['bolts', 'nuts']\nsouth []\n",
+    "training_set": "".join(
+        f"{method}: 1,000 samples, whose labels add up to 4,500\n" for method in ("fork", "spawn")
+    ),
     "web_counter": "/hello has had 3 visits\n",
 }
 
@@ -54,6 +57,8 @@ def write_at_random(db, clock, rng):
     name, roll = rng.choice([None, None, "a", "b"]), rng.random()
     if name in db.keyspaces() and roll < 0.06:
         db.drop_keyspace(name)
+    elif roll > 0.94:
+        db.revert(rng.randint(db.watermark, db.seq))
     elif roll < 0.09:
         db.ingest({key(rng.randrange(5)): b"ingested"})
     else:
