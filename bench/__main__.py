@@ -25,15 +25,16 @@ SUITES = [
     "processes",
     "aio",
     "features",
-    "real",
     "past",
+    "real",
+    "real_values",
     "large",
     "bulk",
     "compaction",
     "frameworks",
 ]
-# The peers that the targets are set against.
-RIVALS = {"plyvel", "rocksdict", "rocksdict-zstd", "lmdb", "usual"}
+# Those that the targets are set against.
+RIVALS = {"plyvel", "rocksdict", "rocksdict-zstd", "rocksdict-blobs", "lmdb", "usual"}
 STOLEN = {"stolen": Row("processor time that the host withheld", None, "%")}
 
 

@@ -167,6 +167,13 @@ class RocksdictZstd(Rocksdict):
         options.set_compression_type(self.library.DBCompressionType.zstd())
 
 
+class RocksdictBlobs(Rocksdict):
+    def tune(self, options):
+        options.set_enable_blob_files(True)
+        options.set_min_blob_size(1024)
+        options.set_enable_blob_gc(True)
+
+
 class Lmdb(Engine):
     def open(self, sync=False):
         import lmdb
@@ -296,6 +303,7 @@ ENGINES = {
     "plyvel": Plyvel,
     "rocksdict": Rocksdict,
     "rocksdict-zstd": RocksdictZstd,
+    "rocksdict-blobs": RocksdictBlobs,
     "lmdb": Lmdb,
     "sqlite": Sqlite,
     "usual": Usual,

@@ -54,10 +54,10 @@ async def finish(tried: Attempt, function: Callable[..., T], arguments: tuple[An
             await _give_way(tried)
         elif tried.full is None:
             return await on_thread(function, *arguments)
-        elif leader := _leader("room", tried.full):  # or each task would take a thread
+        elif leader := leader_of("room", tried.full):  # or each task would take a thread
             await asyncio.wait([leader])
         else:
-            return await _lead("room", tried.full, on_thread(function, *arguments))
+            return await lead("room", tried.full, on_thread(function, *arguments))
         tried = attempt(function, arguments, None)
     if tried.unsynced is not None:
         await _synced(tried.unsynced)
@@ -88,22 +88,30 @@ def on_thread(function: Callable[..., T], *arguments: Any) -> asyncio.Future[T]:
     """If it is cancelled, the function either never begins or runs to its end."""
     context = copy_context()
     context.run(serves_a_loop.set, True)
-    return asyncio.get_running_loop().run_in_executor(_pool, context.run, function, *arguments)
+    return asyncio.get_running_loop().run_in_executor(_pool, context.run, _run, function, arguments)
+
+
+def _run(function: Callable[..., T], arguments: tuple[Any, ...]) -> T:
+    try:
+        return function(*arguments)
+    except StopIteration as error:  # which no future can hold
+        raise RuntimeError("the function raised StopIteration") from error
 
 
 async def _synced(tip: Tip) -> None:
     """One thread syncs for all the tasks that committed before it began."""
     seq = tip.seq
     while tip.synced_seq < seq:
-        await asyncio.shield(_leader("sync", tip) or _lead("sync", tip, on_thread(tip.sync)))
+        await asyncio.shield(leader_of("sync", tip) or lead("sync", tip, on_thread(tip.sync)))
 
 
-def _leader(purpose: str, tip: Tip) -> asyncio.Future[Any] | None:
+def leader_of(purpose: str, tip: Tip) -> asyncio.Future[Any] | None:
+    """The work that a thread is already doing for this loop, if any."""
     work = _under_way.get((asyncio.get_running_loop(), purpose, tip))
     return None if work is None or work.done() else work
 
 
-def _lead(purpose: str, tip: Tip, work: asyncio.Future[T]) -> asyncio.Future[T]:
+def lead(purpose: str, tip: Tip, work: asyncio.Future[T]) -> asyncio.Future[T]:
     key = asyncio.get_running_loop(), purpose, tip
     _under_way[key] = work
     work.add_done_callback(lambda _: _under_way.get(key) is work and _under_way.pop(key))

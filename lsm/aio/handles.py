@@ -5,11 +5,12 @@ from __future__ import annotations
 import asyncio
 import time
 from collections.abc import Awaitable, Callable, Coroutine, Iterable, Mapping, Sized
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from datetime import datetime
 from functools import partial, wraps
 from math import inf
 from typing import Any, Concatenate, Generic, ParamSpec, Self, TypeVar, overload
+from weakref import WeakValueDictionary
 
 from lsm.aio.calls import call, finish, on_thread, watch_loop
 from lsm.aio.results import Cursor, Done, Feed, Opening, RangeScan, Scan
@@ -30,6 +31,8 @@ P = ParamSpec("P")
 Coroutines = Callable[Concatenate[Any, P], Coroutine[Any, Any, T]]
 
 MANY_KEYS = 1000  # in one call: too long a job for the loop, even if nothing waits
+
+_favour_queues: WeakValueDictionary[object, asyncio.Lock] = WeakValueDictionary()
 
 
 def _quick(method: Callable[Concatenate[Any, P], T]) -> Coroutines[P, T]:
@@ -373,22 +376,30 @@ class DB(_HasKeyspaces[Keyspace], Collection[bytes, bytes, Bytes, Bytes]):
     ) -> T:
         """Await `fn(transaction)` and commit, again and again until it wins."""
         retries = Retries(await call(getattr, self.blocking, "_admission"))
+        is_nested = writer_name.get() is not None
         name = writer_name.set(id(retries))
         try:
             while True:
-                with await call(retries.next_turn):
-                    started = time.monotonic()
-                    transaction = await self.transaction(isolation, sync=sync)
-                    try:
-                        async with transaction:
-                            return await fn(transaction)
-                    except ConflictError:
-                        if not transaction.blocking._access.lost:
-                            raise
+                queue = self._favour_queue() if retries.is_favoured and not is_nested else None
+                async with queue or nullcontext():
+                    with await call(retries.next_turn):
+                        started = time.monotonic()
+                        transaction = await self.transaction(isolation, sync=sync)
+                        try:
+                            async with transaction:
+                                return await fn(transaction)
+                        except ConflictError:
+                            if not transaction.blocking._access.lost:
+                                raise
                 await asyncio.sleep(retries.after_conflict(time.monotonic() - started))
         finally:
             with suppress(ValueError):  # the collector is closing an abandoned coroutine
                 writer_name.reset(name)
+
+    def _favour_queue(self) -> asyncio.Lock:
+        """Only one transaction at a time can have the other writers wait for it."""
+        key = asyncio.get_running_loop(), id(self.blocking)
+        return _favour_queues.setdefault(key, asyncio.Lock())
 
     def snapshot(
         self, *, at: int | datetime | None = None, max_staleness: Duration | None = None

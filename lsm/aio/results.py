@@ -10,7 +10,7 @@ from contextlib import AbstractAsyncContextManager
 from typing import Any, Generic, Self, TypeVar
 
 from lsm import interface
-from lsm.aio.calls import call, call_if_quick, on_thread
+from lsm.aio.calls import call, call_if_quick, lead, leader_of, on_thread
 from lsm.base.waiting import attempt
 
 T = TypeVar("T")
@@ -21,6 +21,7 @@ Block = TypeVar("Block", bound=AbstractAsyncContextManager[Any, None])
 
 BATCH_SECONDS = 0.002  # that a thread spends on fetching items in one go
 LONGEST_WAIT = 0.25
+RENEW_EVERY = 5.0  # seconds: a feed that waits by itself also moves its snapshot on
 
 
 class Done:
@@ -178,22 +179,33 @@ class RangeScan(Scan[T]):
 
 
 class Feed(Scan[T]):
-    """A change feed. A thread waits for it a moment at a time, so that none is left waiting."""
+    """A change feed. One thread waits for all the idle feeds of a store, a moment at a time."""
 
     def __init__(self, open_feed: Callable[[], Any], timeout: float) -> None:
         super().__init__(open_feed)
         self._timeout = timeout
-        self._waited = 0.0  # since the last change
+        self._renewed = time.monotonic()
+
+    async def _fetch(self) -> None:
+        feed, deadline = self._source, time.monotonic() + self._timeout
+        tip = feed._store.tip
+        while feed.position == tip.seq and not self._ended:
+            left = min(max(deadline - time.monotonic(), 0), LONGEST_WAIT)
+            leader = leader_of("feed", tip)
+            if left and leader and time.monotonic() < self._renewed + RENEW_EVERY:
+                await asyncio.wait([leader], timeout=left)
+                continue
+            self._renewed = time.monotonic()
+            waiting = on_thread(feed.wait, min(left, 1e-4) if leader else left)
+            if await (waiting if leader else lead("feed", tip, waiting)):
+                break
+            if not left:
+                return self._close()
+        await super()._fetch()
 
     def _fetch_batch(self) -> None:
-        started = time.monotonic()
-        if not self._source.wait(min(LONGEST_WAIT, max(self._timeout - self._waited, 0))):
-            self._waited += time.monotonic() - started
-            if self._waited >= self._timeout:
-                self._ended = True
-                self._source.close()
-            return
-        self._waited, deadline = 0.0, time.monotonic() + BATCH_SECONDS
-        self._step()
-        while not self._ended and time.monotonic() < deadline and self._source.wait(0):
+        deadline = time.monotonic() + BATCH_SECONDS
+        while not self._ended and self._source.wait(0):
             self._step()
+            if time.monotonic() >= deadline:
+                break

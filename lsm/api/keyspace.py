@@ -14,6 +14,7 @@ from lsm.api.with_blocks import SnapshotBlock
 from lsm.base.options import Duration, OnProgress, callback
 from lsm.bulk.ingest import ingest
 from lsm.engine.writer import Writer
+from lsm.errors import ClosedError
 from lsm.interface import Scan
 from lsm.past.diff import Difference, Differences, KeyRange
 from lsm.past.revert import revert
@@ -147,7 +148,8 @@ class Collection(Reads[K, V, KIn], Commits[KIn, VIn], MutableMapping[K, V]):  # 
     def touch(self, key: KIn, ttl: Duration | None, *, sync: bool | None = None) -> bool:
         """Have `key` expire after `ttl`, or never with None. Returns whether it was there.
 
-        Cost: a `get` and a `put`, as one commit.
+        Cost: a `get` and a `put`, as one commit. A large value is neither read nor written again,
+        once it has been flushed.
         """
         found = self._try_touch(key, ttl, sync)
         if found is NotImplemented:
@@ -226,7 +228,8 @@ class Keyspace(Named, Collection[Any, Any, Any, Any]):
 
     def __reduce__(self) -> tuple[Any, ...]:
         self._lens.partition.check_live()  # or the copy would be of a later namesake
-        return reopen_keyspace, (self._db, self.name, self._lens.portable_codec())
+        lens = self._lens
+        return reopen_keyspace, (self._db, self.name, lens.portable_codec(), lens.partition.number)
 
 
 def _unwrapped(state: State) -> object:
@@ -239,5 +242,11 @@ def _decoded(lens: Lens, seq: int, kind: Any, value: bytes | None) -> Version[An
     return Version(seq, kind, None if value is None else lens.value_out(value))
 
 
-def reopen_keyspace(parent: Any, name: str, codec: object) -> object:
+def reopen_keyspace(parent: Any, name: str, codec: object, number: int | None = None) -> object:
+    """With its `number`, it is never made anew, nor taken for a later namesake."""
+    if number is not None:
+        found = parent._store.catalog.find(name)
+        is_refused_anyway = found is None and parent._store.options.read_only
+        if not is_refused_anyway and (found is None or found.number != number):
+            raise ClosedError(f"keyspace {name!r} has been dropped")
     return parent.keyspace(name, values=restored_codec(codec))

@@ -25,11 +25,14 @@ class Retries:
         """An attempt has lost after so many seconds. Returns how long to pause."""
         self._conflicts += 1
         self._longest = max(self._longest, seconds)
-        is_early = self._conflicts < FAVOUR_AFTER
-        return _jitter.random() * FIRST_BACKOFF * 2.0**self._conflicts if is_early else 0
+        return 0 if self.is_favoured else _jitter.random() * FIRST_BACKOFF * 2.0**self._conflicts
+
+    @property
+    def is_favoured(self) -> bool:
+        return self._conflicts >= FAVOUR_AFTER
 
     def next_turn(self) -> AbstractContextManager[None]:
-        if self._conflicts < FAVOUR_AFTER:
+        if not self.is_favoured:
             return nullcontext()
         patience = (4 * self._longest + 0.05) * (1 + self._conflicts - FAVOUR_AFTER)
         return self._admission.favouring(patience)

@@ -29,7 +29,7 @@ cdef class Attempt:
 
 cdef Attempt applying_attempt()
 cpdef int before_wait() except -1
-cdef int before_wait_for_room(object tip) except -1
+cpdef int before_wait_for_room(object tip) except -1
 cdef void note_commit() noexcept
 cdef bint puts_off_sync(object tip) except -1
 cdef void* set_aside(void* attempt) noexcept

@@ -66,7 +66,8 @@ class _Program(click.Group):
 def main() -> None:
     """Load, read and look after a store: lsm COMMAND STORE ...
 
-    Commands that only read work beside a running application.
+    Commands that only read work beside a running application. If it has opened the store
+    with shared=True, so do all the others but repair.
     """
     sys.set_int_max_str_digits(0)  # an int key may have more digits than Python prints by default
     # A free-threaded Python says so as it loads the engine, and this process is ours alone.

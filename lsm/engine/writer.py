@@ -11,6 +11,7 @@ from compaction.tables import data_bytes
 from lsm.base.locks import when_unlocked
 from lsm.base.logs import report_error, warn
 from lsm.base.options import OnProgress, Options, Settings
+from lsm.base.waiting import before_wait
 from lsm.disk.board import Board
 from lsm.disk.directory import Directory
 from lsm.disk.manifest import Manifest, read_manifest, write_manifest
@@ -112,6 +113,7 @@ class Writer:
         parts = self.installer, self.compactor, self.planner, self.scheduler
         self.admission = admission(store, *parts)
         store.tip.make_room = self.admission.make_room
+        store.tip.flush = self._flush_if_free
         store.tip.on_fork = self.disown
         self._directory.on_failure(self._refuse_writes)
 
@@ -163,7 +165,16 @@ class Writer:
         self.scheduler.flush()
         self.scheduler.run_epoch_if_due()
         self.store.retention.note_later_time()
+        self.installer.let_values_go()
         self.reaper.sweep()
+
+    def _flush_if_free(self) -> None:
+        """For a write that can do without, if it has interrupted a flush."""
+        before_wait()
+        with suppress(ReentrantCallError):
+            self.scheduler.flush()
+            self.admission.wait_for_upkeep()
+            self.scheduler.follow_up()
 
     def _refuse_writes(self) -> None:
         self.store.tip.write_refusal = self._directory.refusal
@@ -237,6 +248,7 @@ class Writer:
                     self._merge_briefly()
             if self.installer.in_doubt or self._has_unsaved_history():
                 self.installer.install()
+            self.installer.let_values_go()
             if for_good:
                 with self.installer.lock.hold():
                     self.reaper.forget_readers()

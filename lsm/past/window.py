@@ -100,5 +100,5 @@ def value_in(state: Access, partition: Partition | None, key: bytes) -> bytes | 
     if partition is None:
         return None
     stored: bytes = partition.prefix + key
-    value: bytes | None = state.read(partition, slice_of(stored))
+    value: bytes | None = state.read(partition, slice_of(stored), NULL)
     return value

@@ -34,6 +34,7 @@ from lsm.state.clock import Clock
 from lsm.state.loaded import LoadedStore, shut, survey
 from lsm.state.recovery import LogFiles
 from lsm.state.replay import MalformedRecordError, SkippedCommitError
+from lsm.values.reader import ValueReader
 from sstable.run import Run
 from wal.frame import salt
 from wal.reader import SegmentReader
@@ -51,6 +52,7 @@ class _Found(NamedTuple):
     number: int
     manifest: Manifest
     runs: tuple[Run, ...]
+    values: ValueReader
     lease: Descriptor
 
 
@@ -142,7 +144,7 @@ class Follower:
 
     def _advance(self, goal: int) -> None:
         """Takes hold of the files first and reads them after, so as to outrun the writers."""
-        replayer, tip = self.replayer, self.store.tip
+        replayer = self.replayer
         number = self._newest_manifest()
         lease = self._lease(number) if number > replayer.manifest_number else None
         noted = self._noted_log()
@@ -150,7 +152,7 @@ class Follower:
         try:
             found = None if lease is None else self._find(number, lease)
             try:
-                reached = replayer.advance(tip, found, tails, goal)
+                reached = replayer.advance(self.store, found, tails, goal)
             except (MalformedRecordError, SkippedCommitError) as error:
                 raise self._bad_record(error) from None
             if not reached or self._is_suspect(tails, noted):
@@ -168,7 +170,8 @@ class Follower:
         manifest = self._read(number, lease)
         if manifest.store_id != self.store.manifest.store_id:
             raise Error(f"{self._directory.path} is another store now: open it afresh")
-        return _Found(number, manifest, self._tables.runs(manifest.tree), lease)
+        runs, values = self._tables.runs(manifest.tree), self._tables.values(manifest)
+        return _Found(number, manifest, runs, values, lease)
 
     def _read(self, number: int, lease: Descriptor) -> Manifest:
         path = self._directory.name(number, "manifest")

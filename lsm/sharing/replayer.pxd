@@ -11,7 +11,7 @@ cdef class Replayer(Link):
     cdef readonly Board board  # borrowed: a writer's is never replaced, and a reader has no turns
     cdef readonly uint64_t manifest_number
     cdef public object await_others
-    cdef object follower, catalog, retention, named_as_of
+    cdef object follower, catalog, named_as_of
     cdef list epochs  # borrowed: never replaced
     cdef uint64_t silence
     cdef size_t capacity, misses

@@ -22,7 +22,7 @@ from cython.cimports.libc.stdint import uint32_t, uint64_t
 from cython.cimports.lsm.base.waiting import monotonic
 from cython.cimports.lsm.disk.board import COMMIT, load, load32, raise_to, relax, store, swap32
 from cython.cimports.lsm.memtable.arena import arena_needed, has_slots
-from cython.cimports.lsm.memtable.ops import SEQ_SIZE, Op
+from cython.cimports.lsm.memtable.ops import RECORD_HEAD, SEQ_SIZE, Op
 from cython.cimports.lsm.state.tip import CHECKED_WRITE, NOTE, Purpose
 from cython.cimports.sstable.entry import NEVER
 from cython.cimports.wal.tail import OPEN_END
@@ -64,7 +64,7 @@ HEAD_START = cython.declare(double, 0.002)
 class Replayer(Link):
     def __init__(self, loaded: LoadedStore, number: int, catch_up: Callable[[], None]) -> None:
         """`loaded` has manifest `number` and nothing of the log. `catch_up` is held weakly."""
-        self.catalog, self.retention = loaded.catalog, loaded.retention
+        self.catalog = loaded.catalog
         self.epochs = loaded.retention.timeline.heard
         self.capacity = loaded.options.memtable_capacity
         self.follower = weakref.WeakMethod(catch_up)
@@ -167,24 +167,25 @@ class Replayer(Link):
         keys: Commit | None = keys_of(first, end) if tip.recent.watchers else None
         if tip.pins.any_current:
             tip.pins.note_commit(NAN)
-        tip.apply(memtable, first, end)
+        tip.apply(memtable, first, end, self.tail.offset + RECORD_HEAD)
         if keys is not None:
             keys.seq = tip.seq
             tip.recent.add(keys)
         tip.allowance -= needed
         return 0
 
-    def advance(self, tip: Tip, found: Any, tails: dict[int, Tail], goal: uint64_t) -> bool:
+    def advance(self, loaded: Any, found: Any, tails: dict[int, Tail], goal: uint64_t) -> bool:
         """Take the manifest that was `found`, if any, and replay to the position `goal`, or to
         the manifest's last synced commit if that is later. False if the log stops short of either.
         """
+        tip: Tip = loaded.tip
         view, tail = tip.view, self.tail
-        replaced = view, tail, self.retention.named  # freed after the step
+        replaced = view, tail, loaded.retention.named  # freed after the step
         with Uninterrupted():
             if tip.is_shut:
                 return True
             if found is not None and found.number > self.manifest_number:
-                self.adopt(tip, found.manifest, found.runs, found.lease)
+                self.adopt(tip, found.manifest, found.runs, found.values, found.lease)
                 self.manifest_number = found.number
             manifest = tip.view.manifest
             synced_seq: uint64_t = manifest.synced_seq
@@ -199,7 +200,7 @@ class Replayer(Link):
                     break
                 self.enter(tip, following)
             if tip.seq >= synced_seq and self.named_as_of is not manifest:
-                self.adopt_names(tip, manifest)
+                self.adopt_names(tip, loaded.retention, manifest)
         del replaced
         return not wants_more
 
@@ -213,7 +214,9 @@ class Replayer(Link):
             tip.log.segments.append(tail.segment)
         return 0
 
-    def adopt(self, tip: Tip, manifest: Manifest, runs: tuple[Run, ...], lease: object) -> None:
+    def adopt(
+        self, tip: Tip, manifest: Manifest, runs: tuple[Run, ...], values: Any, lease: object
+    ) -> None:
         old: View = tip.view
         tail = self.tail
         # Nothing that we have read is of use if it is all in tables. Nor is it if a writer has
@@ -225,7 +228,8 @@ class Replayer(Link):
         if not afresh:
             tombstones += [t for t in old.ranges.tombstones if t.seq > manifest.flushed_seq]
             memtables = [each for each in old.memtables if each.next_log > manifest.first_log]
-        view: View = View(tuple(memtables), runs, RangeDeletes(tombstones), manifest, tip.clock)
+        ranges = RangeDeletes(tombstones)
+        view: View = View(tuple(memtables), runs, values, ranges, manifest, tip.clock)
         view.lease = lease
         if not taken_back:
             view.inherit(old)
@@ -244,9 +248,9 @@ class Replayer(Link):
         tip.pins.adopt(manifest.watermark, min(manifest.watermark_time, tip.clock.agree()))
         self.epochs += manifest.epochs
 
-    def adopt_names(self, tip: Tip, manifest: Manifest) -> None:
+    def adopt_names(self, tip: Tip, retention: Any, manifest: Manifest) -> None:
         """What a manifest may say of commits that are still in the log."""
-        retention, settings, earlier = self.retention, manifest.settings, self.named_as_of
+        settings, earlier = manifest.settings, self.named_as_of
         if manifest.snapshots != earlier.snapshots:
             rename_pins(retention, saved_pins(tip.pins, manifest.snapshots))
         retention.settings = settings

@@ -14,7 +14,7 @@ from functools import partial
 from lsm.base.locks import Lock, Rank, holds_a_lock, reentrant_call
 from lsm.base.process import Bracket
 from lsm.base.threads import is_green, pause
-from lsm.base.waiting import before_wait
+from lsm.base.waiting import before_wait, before_wait_for_room
 from lsm.disk.board import COMMIT_LOCK, Board
 from lsm.errors import LockedError
 from lsm.state.loaded import LoadedStore, closed
@@ -33,7 +33,6 @@ class Turns:
         self.board = board
         self._tip = store.tip
         self._directory = store.directory
-        self._seats = store.directory.seats()
         self._patience = store.options.patience
 
     def share(self, lock: Lock, rank: Rank) -> None:
@@ -72,19 +71,16 @@ class Turns:
             raise self._stuck(pid)
 
     def await_favoured(self) -> None:
-        """Until another handle's slow transaction has had its turn."""
-        deadline = time.monotonic() + self._patience
+        """Until another handle's slow transaction has had its turn, which has an end."""
         while True:
             token, until = self.board.favoured
             if token in (0, self.board.token) or self._tip.refusal is not None:
                 return
-            before_wait()
-            occupant = self._seats.occupant(token)
+            before_wait_for_room(self._tip)
+            occupant = self._directory.seats().occupant(token)
             # It may need a lock that the call which we interrupted holds.
             if occupant is None or time.monotonic() >= until or holds_a_lock():
                 self.board.end_favour(token)
-            elif time.monotonic() >= deadline:
-                raise self._stuck(occupant.pid)
             else:
                 pause(0.0002)
 
@@ -128,7 +124,7 @@ class Turns:
             self._directory.check_owned()
             if token == board.token:  # another of our threads
                 pid, beat = os.getpid(), 0
-            elif occupant := self._seats.occupant(token):
+            elif occupant := self._directory.seats().occupant(token):
                 pid, beat = occupant.pid, occupant.beat
             else:
                 board.free(lock, token)

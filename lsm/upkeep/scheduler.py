@@ -37,6 +37,8 @@ class Scheduler:
         self.gate = Lock(Rank.GATE)  # its holder alone may start a memtable, and so let commits in
         self.failed = False  # background work stops until a write has retried it
         self._epoch_seq = store.tip.seq
+        self._epoch_bytes = 0
+        self._is_bystander = False  # it shares the store, and wrote nothing in the last epoch
         self._quiet_epochs = 0
         self._refused_segment = 0
         self.background = store.options.background
@@ -86,12 +88,16 @@ class Scheduler:
         """Have frozen memtables flushed, and due merges run."""
         if self.background and self._tip.oldest_frozen():
             self._flusher.wake()
-        elif self.background and self._store.tree.tables:
+        elif self.background and self._has_files():
             self._merger.wake()
         if not self.background or self._flusher.cannot_start or self._merger.cannot_start:
             with suppress(ReentrantCallError):  # the call that we interrupted is at it
                 self._flush_frozen()
                 self._merge()
+
+    def _has_files(self) -> bool:
+        manifest = self._store.manifest
+        return bool(manifest.tree.tables or manifest.leaving)
 
     def expect_writes(self) -> None:
         """Have the pages that the next commits will fill made ready on another core."""
@@ -141,12 +147,14 @@ class Scheduler:
         tip = self._tip
         retention = self._store.retention
         seq = retention.note_time()[1]
+        wrote, self._epoch_bytes = tip.bytes_committed > self._epoch_bytes, tip.bytes_committed
+        self._is_bystander = tip.link is not None and not wrote
         if seq == self._epoch_seq:
             self._quiet_epochs += 1
         else:
             self._epoch_seq, self._quiet_epochs = seq, 0
             for time, noted in retention.timeline.epochs[-2:]:  # when it was due, and now
-                if noted == seq:
+                if noted == seq and not self._is_bystander:
                     tip.log_epoch(time, seq)
         if tip.synced_seq < seq and tip.write_refusal is None:
             tip.sync()
@@ -157,10 +165,12 @@ class Scheduler:
 
     def _tick(self) -> None:
         self._end_epoch()
+        if self._is_bystander and not self._is_idle():
+            return  # if its process were stopped with a lock, that would hold the writers up
         if not self.failed and self._tip.write_refusal is None:
             if self._is_idle() and self._tip.memtable is not None:
                 self.freeze()
-            if self._tip.view.memtables or self._store.tree.tables:
+            if self._tip.view.memtables or self._has_files():
                 self.collect_scanned()
 
     def _flush_frozen(self) -> None:

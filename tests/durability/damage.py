@@ -20,13 +20,14 @@ def build(root, seed, *, closed):
     root.mkdir()
     workload = Workload(root, seed)
     workload.options |= {"table_size": 16 << 10, "memtable_size": 16 << 10}
-    workload.options |= {"compression": "zstd"} if seed % 2 else {}
+    workload.options |= {"compression": "zstd", "large_value_size": 4096} if seed % 2 else {}
     try:
         for _ in range(40):
             workload.step()
         workload.drop_reader()
         for name in ["open"] * (workload.db is None) + ["batch"] * 12 + ["flush"]:
             workload.step(name)
+        workload.step("large_values")
         while seed % 2 and not has_dictionary(read_image(root / "store")):
             assert len(workload.done) < 1000, "no dictionary was trained"
             with eager_training():
@@ -53,7 +54,8 @@ def spares_the_blocks(sound, damaged):
 
 def harm(image, random):
     """Returns the damaged image, the file's name, and what was done to it."""
-    name = random.choice(sorted(image))
+    suffix = random.choice(sorted({name.rpartition(".")[2] for name in image}))
+    name = random.choice(sorted(name for name in image if name.endswith(suffix)))
     content = bytearray(image[name])
     how = random.choice(["flip"] * 5 + ["zero", "truncate", "remove"])
     used = max(1, len(content.rstrip(b"\0")))
@@ -145,6 +147,7 @@ def run(seed, count=100):
                 path = root / "case/store"
                 errors = check_reads(path, name, kept, clock=clock, read_only=True)
                 assert errors or not name.endswith((".table", ".manifest")), "it went unnoticed"
+                assert errors or how != "remove" or not name.endswith(".values"), "not missed"
                 report = check_repair(path, root / "case/repaired", kept, clock)
                 if name.endswith(".table") and spares_the_blocks(
                     image[name], damaged.get(name, b"")

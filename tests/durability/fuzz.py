@@ -1,6 +1,6 @@
 """Fuzzes the store's decoders with input whose checksums are valid.
 
-Whatever a log, a table or a manifest holds, using the store gives data or an `lsm.Error`.
+Whatever its files hold, using the store gives data or an `lsm.Error`.
 """
 
 import argparse
@@ -26,6 +26,7 @@ from wal.frame import header, salt
 from wal.reader import SegmentReader
 
 CASES = 100  # for each seed
+PART = struct.Struct("<QIIII")
 HANG = 60  # seconds
 EDGES = [0, 1, 2, 7, 8, 127, 128, 255, 511, 512, 513, 65535, 65552, 1 << 28, 1 << 31, 1 << 32]
 EDGES += [(1 << 62) - 1, (1 << 63) - 1, (1 << 64) - 1]
@@ -99,16 +100,20 @@ def fuzz_log(image, random):
     return {name: out}
 
 
+def change_entries(block, change, dictionary, random):
+    plain = block.stored
+    if block.is_compressed:
+        plain = zstandard.ZstdDecompressor(dictionary).decompress(plain)
+    plain = change(plain)
+    packed = zstandard.ZstdCompressor(dict_data=dictionary).compress(plain)
+    block.stored = min(plain, random.choice([plain, packed]), key=len)
+    block.figures[:2] = len(block.stored), len(plain)
+
+
 def mutate_block(block, dictionary, random):
     part = random.choice(["entries"] * 5 + ["stored", "figure", "figure", "bound", "traits"])
     if part == "entries":
-        plain = block.stored
-        if block.is_compressed:
-            plain = zstandard.ZstdDecompressor(dictionary).decompress(plain)
-        plain = mutate_bytes(plain, random)
-        packed = zstandard.ZstdCompressor(dict_data=dictionary).compress(plain)
-        block.stored = min(plain, random.choice([plain, packed]), key=len)
-        block.figures[:2] = len(block.stored), len(plain)
+        change_entries(block, lambda plain: mutate_bytes(plain, random), dictionary, random)
     elif part == "stored":
         block.stored = mutate_bytes(block.stored, random)
         block.figures[0] = len(block.stored)
@@ -122,17 +127,50 @@ def mutate_block(block, dictionary, random):
         block.figures[6] = len(block.bound)
 
 
-def fuzz_table(image, random):
+def fuzz_values(image, random):
+    """Forge a reference in a table, or the piece that it refers to."""
+    _, body = newest_manifest(image)
+    infos = [table for run in body["runs"] for table in run if "values" in table]
+    if not infos:
+        return {}
+    info = random.choice(infos)
+    number = random.choice(info["values"]["files"])[0]
+    file = f"{number:06}.values"
+    content = bytearray(image[file])
+
+    def forge(plain):
+        at = plain.find(struct.pack("<Q", number))
+        if at < 0 or at + PART.size > len(plain):
+            return plain
+        part = list(PART.unpack_from(plain, at))
+        if random.random() < 0.6:
+            field = random.randrange(4)
+            part[field] = mutate_number(part[field], random) % (1 << 32)
+        piece = slice(part[1], part[1] + min(part[2], 1 << 16))
+        size = len(content[piece])
+        content[piece] = mutate_bytes(content[piece], random).ljust(size, b"\0")[:size]
+        part[4] = crc32c(bytes(content[piece]))
+        return plain[:at] + PART.pack(*part) + plain[at + PART.size :]
+
+    return fuzz_table(image, random, info["number"], forge) | {file: bytes(content)}
+
+
+def fuzz_table(image, random, number=None, forge=None):
     name, body = newest_manifest(image)
     infos = {f"{info['number']:06}.table": info for run in body["runs"] for info in run}
     weights = [4 if Layout(image[table]).dictionary else 1 for table in infos]
     [table] = random.choices(list(infos), weights)
+    table = table if number is None else f"{number:06}.table"
     info, layout = infos[table], Layout(image[table])
     trained = layout.dictionary and zstandard.decompress(layout.dictionary)
     parts = ["block"] * 7 + ["filter", "index", "footer", "headers", "preamble"]
     part = random.choice(parts + ["dictionary"] * (4 if trained else 0))
+    dictionary = zstandard.ZstdCompressionDict(trained) if trained else None
+    if forge is not None:
+        part = None
+        for block in layout.blocks:
+            change_entries(block, forge, dictionary, random)
     if part == "block":
-        dictionary = zstandard.ZstdCompressionDict(trained) if trained else None
         mutate_block(random.choice(layout.blocks), dictionary, random)
     elif part == "dictionary":  # a magic number, an id, entropy tables, then content
         at = random.choice([60, 60, len(trained)])
@@ -164,6 +202,8 @@ def uses(db):
         yield lambda space=space: list(space.scan(reverse=True))
         yield lambda space=space: [space.count(key) for key in keys]
         yield lambda space=space: [(space.get(key), space.history(key)) for key in keys]
+        yield lambda space=space: [space.get_slice(key, 70, -1) for key in keys]
+        yield lambda space=space: [space.touch(key, 1e9) for key in keys[:3]]
     for name in {each.name for each in db.snapshots()} - {None}:
         yield lambda name=name: list(db.open_snapshot(name).scan())
     yield lambda: list(islice(db.changes(db.watermark), 1000))
@@ -193,7 +233,7 @@ def run(seed, cases=CASES, before_case=lambda case: None):
     random, refused = Random(f"fuzz {seed}"), 0
     with scratch() as root, quiet():
         image, _, clock = build(root / "live", seed, closed=False)
-        fuzzers = [fuzz_table, fuzz_table, fuzz_manifest]
+        fuzzers = [fuzz_table, fuzz_table, fuzz_manifest, fuzz_values]
         fuzzers += [fuzz_log] * any(name.endswith(".log") for name in image)
         for case in range(cases):
             fuzzer = random.choice(fuzzers)

@@ -15,6 +15,8 @@ WEIGHTS = {
     "take_or_touch": 2,
     "batch": 6,
     "transaction": 2,
+    "large_values": 1.5,
+    "merge": 1,
     "ingest": 2,
     "revert": 3,
     "sync": 2,
@@ -53,6 +55,7 @@ class Workload:
             "memtable_size": self.random.choice([1024, 2048, 8192]),
             "table_size": self.random.choice([1024, 4096]),
             "compression": self.random.choice(["zstd", None]),
+            "large_value_size": self.random.choice([64, 64, 4096]),
             "shared": shared,
         }
         self._before = before
@@ -201,6 +204,26 @@ class Workload:
     def transaction(self):
         self.batch(self.db.transaction)
 
+    def large_values(self):
+        """They fill a segment, which the flush keeps. A merge may leave it under a logged touch."""
+        self.flush()
+        keys = self.random.sample(range(40), 3)
+        ops = [("put", None, b"%03d" % key, self.random.randbytes(20_000)) for key in keys]
+
+        def call():
+            with self.db.batch() as batch:
+                for op in ops:
+                    perform(batch, op)
+
+        self.commit(ops, call, durable=False)
+        self.flush()
+        if merging := self.random.random() < 0.7:
+            self.commit([("delete", *ops[0][1:])], lambda: self.db.delete(ops[0][2]), durable=False)
+            self.flush()
+        self.commit(ops[-1:], lambda: self.db.touch(ops[-1][2], 1e9, sync=merging), durable=merging)
+        if merging:
+            self.merge()
+
     def ingest(self):
         space = self.space()
         pairs = [(self.key(), self.value()) for _ in range(self.random.randint(1, 15))]
@@ -249,6 +272,10 @@ class Workload:
     def compact(self):
         self.db.compact()
         self.all_durable()
+
+    def merge(self):
+        """With commits still in the log, as the merge thread would."""
+        self.db._backend.planner.compact(b"", b"\xff" * 6, None)
 
     def vacuum(self):
         self.db.vacuum()

@@ -5,6 +5,7 @@ import shutil
 import tempfile
 from datetime import UTC, datetime
 from math import inf
+from random import Random
 
 import pytest
 from hypothesis import settings
@@ -39,6 +40,8 @@ names = st.sampled_from([None, None, *NAMES])
 values = st.builds(
     lambda b, n: b * n, st.binary(min_size=1, max_size=2), st.sampled_from([0, 1, 1, 90, 90, 2100])
 )
+# Noise that fills a segment of the log, so that the flush keeps the segment as a file of values.
+values = st.one_of(*[values] * 5, st.integers(0, 3).map(lambda seed: Random(seed).randbytes(9000)))
 plain_puts = st.tuples(st.just("put"), names, keys, values, st.none())
 plain_ops = plain_puts | st.tuples(st.just("delete"), names, keys)
 all_ops = st.one_of(
@@ -63,6 +66,7 @@ passing_options = st.fixed_dictionaries(
         "memtable_size": st.sampled_from([1024, 1024, 32768]),
         "table_size": st.sampled_from([1024, 65536]),
         "cache_size": st.sampled_from([0, 65536, 1 << 24]),
+        "large_value_size": st.sampled_from([64, 64, 150, 1 << 20]),
         "compression": st.sampled_from(["zstd", None]),
     }
 )
@@ -455,6 +459,9 @@ class Machine(RuleBasedStateMachine):
         assert list(view.scan(start, stop, reverse=reverse)) == pairs
         assert list(view.scan_keys(start, stop, reverse=reverse)) == [key for key, _ in pairs]
         assert view.count(start, stop) == len(pairs)
+        for key, value in pairs[:2]:
+            assert view.value_size(key) == len(value)
+            assert view.get_slice(key, 70, -1) == value[70:-1]
         assert view.count(prefix=start) == sum(key.startswith(start or b"") for key in expected)
         assert view.get_many(KEYS) == [expected.get(key) for key in KEYS]
 
@@ -563,7 +570,7 @@ class SharedMachine(Machine):
     @precondition(lambda self: not (self.snapshots or self.scans or self.cursors))
     @rule(dies=st.booleans(), passing=passing_options)
     def replace_a_handle(self, dies, passing):
-        leaving = self.others.pop()
+        leaving, self.cursors = self.others.pop(), []  # some may be its own
         abandon(leaving) if dies else leaving.close()
         options = {**TINY, **passing, "clock": self.clock}
         self.others.append(lsm.open(self.db.path, shared=True, **options))

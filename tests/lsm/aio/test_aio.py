@@ -308,3 +308,27 @@ async def test_a_feed_follows_the_writes_of_its_own_loop(open_db, ending):
         await (feed if ending == "close the feed" else db).close()
     await following
     assert seen == [1, 2, 3]
+
+
+@in_a_loop
+async def test_hundreds_of_contending_transactions_and_idle_feeds(open_db):
+    db, attempts, threads = lsm.aio.wrap(open_db()), [], threading.active_count()
+
+    async def add_one(tx):
+        attempts.append(tx)
+        count = int(await tx.get(b"n", b"0"))
+        await asyncio.sleep(0)
+        tx.put(b"n", b"%d" % (count + 1))
+
+    feeds = [asyncio.ensure_future(anext(db.changes(0, follow=True))) for _ in range(100)]
+    await asyncio.sleep(0.05)
+    assert threading.active_count() <= threads + 2
+    await asyncio.gather(*(db.transact(add_one) for _ in range(300)))
+    assert (await db.get(b"n"), len(attempts) < 3000) == (b"300", True)
+    assert {change.seq for change in await asyncio.gather(*feeds)} == {1}
+
+
+@in_a_loop
+async def test_stop_iteration_on_a_thread_ends_the_call(db):
+    with pytest.raises(RuntimeError, match="StopIteration"):
+        await lsm.aio.call(lambda: (db.flush(), next(iter(db))))

@@ -1,6 +1,7 @@
 """Several shared handles in one process, where every step can be put in order."""
 
 import errno
+import gc
 import os
 import pickle
 import shutil
@@ -315,3 +316,41 @@ def test_refresh_reads_only_what_is_new(open_db):
         reader.refresh()
         assert (before[key(0)], reader[key(0)]) == (b"", b"new")
     assert reader._backend.store.tip.view.memtables == memtables
+
+
+@pytest.mark.parametrize("made_again", [False, True])
+def test_unpickling_brings_no_dropped_keyspace_back(pair, made_again):
+    a, _ = pair
+    pickled = pickle.dumps(a.keyspace("gone", keys="str"))
+    a.drop_keyspace("gone")
+    if made_again:
+        a.keyspace("gone")
+    with pytest.raises(lsm.ClosedError, match="dropped"):
+        pickle.loads(pickled)
+    assert a.keyspaces() == ["gone"] * made_again
+
+
+def test_handles_let_go_of_their_files_without_the_collector(open_db, path):
+    open_db(shared=True)[b"k"] = b"v"
+    gc.collect()
+    gc.disable()
+    try:
+        before = len(os.listdir("/dev/fd"))
+        assert lsm.open(path, shared=True, read_only=True)[b"k"] == b"v"
+        lsm.open(path, shared=True, background=False).close()
+        assert len(os.listdir("/dev/fd")) <= before
+    finally:
+        gc.enable()
+
+
+def test_a_handle_that_does_not_write_leaves_upkeep_to_one_that_does(open_db):
+    bystander = open_db(shared=True, background=True, epoch=0.25)
+    writer, deadline = open_db(shared=True), time.monotonic() + 0.6
+    tip = writer._backend.store.tip
+    writer[b"k"] = b"v"
+    writer._backend.scheduler.freeze()
+    while time.monotonic() < deadline:
+        bystander._backend.scheduler._quiet_epochs = 0  # as if commits kept coming
+        time.sleep(0.005)
+    assert (bystander.stats().flushes, len(tip.view.memtables)) == (0, 1)
+    eventually(lambda: bystander.stats().flushes == 1)
