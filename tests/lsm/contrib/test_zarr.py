@@ -249,3 +249,25 @@ def test_a_version_keeps_only_its_own_chunks_unless_the_store_says_otherwise(pat
                 store.create_snapshot("v")
         store.db.compact()
         assert len(store.db.history(b"k")) == kept
+
+
+@pytest.mark.skipif(not os.path.exists("/proc/self/io"), reason="nothing counts the bytes read")
+async def test_ranges_read_only_their_bytes_and_listings_no_chunk(path):
+    def bytes_read():
+        with open("/proc/self/io") as counters:
+            return int(counters.readline().split()[1])
+
+    shard, prototype = random.Random(0).randbytes(4 << 20), default_buffer_prototype()
+    with LsmStore(path) as store:
+        for key in ("a/c/0", "a/c/1", "b"):
+            await store.set(key, buffer(shard))
+    with LsmStore(path, read_only=True) as store:
+        assert not await store.exists("absent")
+        before = bytes_read()
+        assert await listed(store.list()) == ["a/c/0", "a/c/1", "b"]
+        assert await listed(store.list_dir("")) == ["a", "b"]
+        assert await store.getsize_prefix("a") == 2 * len(shard)
+        ranges = [RangeByteRequest(1 << 20, (1 << 20) + 9), SuffixByteRequest(9)]
+        parts = store.get_ranges_sync("b", ranges, prototype=prototype)
+        assert [part.to_bytes() for _, part in parts] == [shard[1 << 20 :][:9], shard[-9:]]
+        assert bytes_read() - before < len(shard) // 8
