@@ -81,6 +81,7 @@ class SharedReaper(Reaper):
         self._turns = turns
         self._tip = store.tip
         self._manifests.clear()
+        self._knows_all = False  # the files that every manifest lists
         self._swept: object = None  # the board, as it was at a sweep that left nothing
 
     def discard(self, files: Iterable[Numbered]) -> None:
@@ -105,7 +106,7 @@ class SharedReaper(Reaper):
             current = board.manifest
             listing = self._directory.listing()
             failures = list(self._retire_manifests(listing, current))
-            failures += self._remove_unlisted(listing, current, settled)
+            failures += self._remove_unlisted(listing, settled)
         if not failures and len(self._manifests) == 1 and settled == state[1]:
             self._swept = state
         return failures
@@ -122,17 +123,14 @@ class SharedReaper(Reaper):
                     with suppress(Error):
                         manifest = read_manifest(directory, directory.name(number, kind))
                         self._manifests[number] = listed_files(manifest)
-                        if number <= current:
-                            self._current = max(self._current, (number, manifest.first_log))
                 if number < current and self._remove_manifest(number):
                     self._unlisted |= self._manifests.pop(number, frozenset())
                     del kinds[number]
             except OSError as error:
                 yield str(error)
-        # What a manifest that we cannot read lists, we cannot tell.
         self._knows_all = current in kinds and kinds.keys() <= self._manifests.keys()
 
-    def _remove_unlisted(self, listing: Listing, current: int, settled: int) -> list[str]:
+    def _remove_unlisted(self, listing: Listing, settled: int) -> list[str]:
         """Files from number `settled` on may be in the making."""
         directory, failures = self._directory, []
         if not self._knows_all:

@@ -7,7 +7,9 @@ import random
 import shutil
 import sys
 import tempfile
+from datetime import UTC, date, datetime
 from pathlib import Path
+from uuid import UUID
 
 import pytest
 
@@ -19,7 +21,44 @@ NOISE = random.Random(1).randbytes(5000)  # stays raw
 LOADED = {key(n): b"value %d " % n * 5 for n in range(1000)}
 
 
+# Since format 2.
+LARGE = {b"raw": random.Random(2).randbytes(70_000), b"packed": b"large value " * 20_000}
+TYPED = {
+    "float": -1.5,
+    "date": date(2030, 1, 31),
+    "datetime": datetime(2030, 1, 31, 12, tzinfo=UTC),
+    "uuid": UUID(int=7),
+}
+
+
+def records():
+    """Enough alike, and enough of them, for a dictionary."""
+    random_bytes = random.Random(3).randbytes
+    phrases = [random_bytes(40).hex().encode() for _ in range(100)]
+    return {key(n): phrases[random_bytes(1)[0] % 100] * 2 for n in range(5000)}
+
+
+def write_since_format_2(db):
+    db.keyspace("records").update(records())
+    db.compact()
+    large = db.keyspace("large")
+    large.update(LARGE)
+    db.flush()
+    large.append(b"packed", b"!")
+    for codec, typed in TYPED.items():
+        db.keyspace(codec, keys=codec, values="msgpack")[typed] = {"b": b"\0"}
+
+
+def check_since_format_2(db):
+    assert dict(db.keyspace("records")) == records()
+    assert dict(db.keyspace("large")) == LARGE | {b"packed": LARGE[b"packed"] + b"!"}
+    assert (db.keyspace("large").expiry(b"raw"), db.stats().value_files > 0) == (6000, True)
+    for codec, typed in TYPED.items():
+        assert dict(db.keyspace(codec)) == {typed: {"b": b"\0"}}
+
+
 def write_sample(db):
+    write_since_format_2(db)
     db.ingest(LOADED)
     db.create_snapshot("loaded")
     for place in (b"table", b"log"):
@@ -32,6 +71,7 @@ def write_sample(db):
         del db[key(first)]
         db.delete_range(key(first + 10), key(first + 20))
         db.flush() if place == b"table" else db.sync()
+    db.keyspace("large").touch(b"raw", 5000, sync=True)
 
 
 @pytest.mark.parametrize("archive", ARCHIVES, ids=lambda path: path.stem)
@@ -49,6 +89,8 @@ def test_a_released_store_opens_whole(archive, path, open_db):
             assert dict(db.open_snapshot("loaded").scan()) == LOADED
             for name in ("table", "log"):
                 assert dict(db.keyspace(name)) == {("a", -1, 0.5): {"b": [1]}}
+            if archive.stem != "format1":
+                check_since_format_2(db)
             db.verify()
             if not read_only:
                 db.compact()
