@@ -37,10 +37,20 @@ class Garbage:
     ranges_seen: int = 0  # the figures cover the range deletes up to this one
 
 
+def head_of(key: bytes) -> int:
+    """Its first bytes, as a number: too few to give away a key that has been deleted."""
+    return int.from_bytes(key[:5].ljust(5, b"\0"))
+
+
 class ValueFile(NamedTuple):
     number: int
     size: int
     slack: int  # bytes that never held anyone's data
+    first_head: int  # all its bytes, dead ones too, belong to keys from this head to that
+    last_head: int
+
+    def may_hold(self, smallest: bytes, largest: bytes) -> bool:
+        return self.first_head <= head_of(largest) and head_of(smallest) <= self.last_head
 
 
 class Holdings(NamedTuple):

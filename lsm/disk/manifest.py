@@ -216,14 +216,14 @@ def _value_file(row: Any) -> ValueFile:
 def _decode_values(body: Any) -> dict[str, Any]:
     if body is None:
         return {}
-    rows = _rows(body["files"], _count, _count, _count, _count)
-    if not all(row[3] for row in rows):
+    rows = _rows(body["files"], *[_count] * 6)
+    if not all(row[5] for row in rows):
         raise ValueError("a table lists a file in which it holds nothing")
-    held = tuple((row[0], row[3]) for row in rows)
+    held = tuple((row[0], row[5]) for row in rows)
     samples = tuple(_rows(body["samples"], bytes.fromhex, _count))
     return {
         "holdings": Holdings(_count(body["bytes"]), held, samples),
-        "files": tuple(_value_file(row[:3]) for row in rows),
+        "files": tuple(_value_file(row[:5]) for row in rows),
     }
 
 

@@ -157,7 +157,7 @@ class RunWriter:
             self._file.close()
         if output.written and self._durable:
             self.directory.sync_directory()
-        return [self.values.with_files(table) for table in output.written]
+        return self.values.with_files(output.written)
 
     def begin(self) -> TableBuilder:
         self._number = self._next_number()

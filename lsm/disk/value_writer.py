@@ -13,7 +13,7 @@ import struct
 from collections.abc import Callable
 from typing import Any
 
-from compaction.tables import ValueFile, Written
+from compaction.tables import ValueFile, Written, head_of
 from compaction.value_files import TOLERATED_WASTE, Separation
 from lsm.base.process import Descriptor
 from lsm.disk.directory import Directory, Numbered
@@ -58,6 +58,8 @@ class ValueWriter:
         self._file = Descriptor(-1)
         self._number = self._offset = 0
         self._logged: dict[tuple[int, bytes], tuple[int, int]] = {}
+        self._logged_heads = 0, head_of(b"\xff" * 8)
+        self._sizes: dict[int, int] = {}  # of the files written, until their tables are known
         self._segment = self._adopted = 0
         self._values_only: int | None = None  # their bytes, if the segment has no other data
         self._sync_log: Callable[[], object] = lambda: None
@@ -70,7 +72,9 @@ class ValueWriter:
             size = self._directory.size(self._directory.name(self._segment, "log"))
             if min(large, memtable.data_bytes) >= (1 - TOLERATED_WASTE) * size:
                 self._logged, self._sync_log = logged, sync_log
-                self._values_only = large if memtable.has_only_large_values() else None
+                if memtable.has_only_large_values():
+                    heads = [head_of(key) for _, key in logged]
+                    self._values_only, self._logged_heads = large, (min(heads), max(heads))
 
     def find_logged(self, seq: int, key: bytes, size: int) -> tuple[int, int] | None:
         """The file and offset of a value that needs no writing."""
@@ -101,7 +105,7 @@ class ValueWriter:
             size = os.fstat(fd).st_size
             directory.sync_file(fd)  # for its size, with the room that was reserved
         slack = 0 if self._values_only is None else size - self._values_only
-        self.known[number] = ValueFile(number, size, slack)
+        self.known[number] = ValueFile(number, size, slack, *self._logged_heads)
 
     def compressed(self, data: Any, spans: bytes) -> list[Any]:
         """For each span of `data` a frame, or None if that would save too little."""
@@ -143,14 +147,22 @@ class ValueWriter:
     def _end_file(self) -> None:
         if self._number:
             self._directory.sync_file(self._file.fileno())
-            self.known[self._number] = ValueFile(self._number, self._offset, len(HEADER))
+            self._sizes[self._number] = self._offset
         self.close()
 
     def close(self) -> None:
         self._number = 0
         self._file.close()
 
-    def with_files(self, table: Written) -> Written:
+    def with_files(self, tables: list[Written]) -> list[Written]:
+        while self._sizes:
+            number, size = self._sizes.popitem()
+            if users := [t.summary for t in tables if number in dict(t.holdings.held)]:
+                heads = head_of(users[0].smallest), head_of(users[-1].largest)
+                self.known[number] = ValueFile(number, size, len(HEADER), *heads)
+        return list(map(self._with_its_files, tables))
+
+    def _with_its_files(self, table: Written) -> Written:
         for number, _ in table.holdings.held:
             if number not in self.known:
                 raise unknown_file(self._directory, number)

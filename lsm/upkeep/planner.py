@@ -160,8 +160,8 @@ class Planner:
             reading = Progress(progress, job.tables)
             if job.tables:
                 compactor.run(job, threads=self._threads(), on_read=reading.add)
-            # What the merge dropped must leave the files of values too.
-            files = {file.number for table in job.tables for file in table.files}
+            # What this merge or an earlier one dropped must leave the files of values too.
+            files = {n for n, f in store.tree.value_files.items() if f.may_hold(smallest, largest)}
             while vacating := self._pick_vacating(store.tree, 0, files):
                 compactor.run(vacating, threads=self._threads(), on_read=lambda _: reading.add(0))
         reading.finish()

@@ -101,5 +101,5 @@ def gather(store: LoadedStore, counters: Counters) -> Stats:
         stall_seconds=counters.stall_seconds,
         value_files=len(tree.value_files),
         value_file_bytes=sum(file.size for file in tree.value_files.values()),
-        value_bytes_in_use=sum(tree.held_in.values()),
+        value_bytes_in_use=sum(min(tree.held_in[n], f.size) for n, f in tree.value_files.items()),
     )

@@ -5,6 +5,7 @@ import shutil
 import pytest
 
 import lsm
+from compaction.picker import descend
 from lsm.rescue.verify import damaged_files
 from tests.durability.workload import abandon
 from tests.helpers import disk_bytes, eventually, files, key
@@ -79,6 +80,26 @@ def test_compact_leaves_no_deleted_bytes(open_db, path, noise, secret_size):
     db.compact()
     assert secret[:20] not in on_disk(path)
     assert dict(db.items()) == values
+
+
+@pytest.mark.parametrize("secret_size", [40, 20_000])
+def test_compacting_a_range_erases_what_an_earlier_merge_dropped(open_db, path, noise, secret_size):
+    db, secret = open_db(), noise(secret_size)
+    others = db.keyspace("others")
+    others.update({key(n): noise(20_000) for n in range(10)})
+    db.flush()
+    [untouched] = files(path, "values")
+    db[b"secret"] = secret
+    fill(db, noise, 100)
+    del db[b"secret"], others[key(0)]
+    db.flush()
+    with db._backend.compactor.merge_lock.hold():
+        tree = db._backend.store.tree
+        db._backend.compactor.run(descend(tree, b"", b"\xff", -len(tree.runs)))
+    assert secret[:20] in on_disk(path)
+    db.compact(b"s", b"t")
+    assert secret[:20] not in on_disk(path)
+    assert untouched.exists()
 
 
 def test_small_files_are_gathered(open_db, path, noise):
