@@ -119,15 +119,20 @@ class Scan(Closing, Generic[T]):
         return self
 
     async def __anext__(self) -> T:
-        while not self._ready:
-            if self._fetching is not None:
-                await self._await_fetch(self._fetching)
-            elif self._ended:
-                raise StopAsyncIteration
-            elif self._source is None:
-                await self.__aenter__()
-            else:
-                await self._fetch()
+        try:
+            while not self._ready:
+                if self._fetching is not None:
+                    await self._await_fetch(self._fetching)
+                elif self._ended:
+                    raise StopAsyncIteration
+                elif self._source is None:
+                    await self.__aenter__()
+                else:
+                    await self._fetch()
+        except asyncio.CancelledError as error:
+            # A cancelled task keeps its traceback, whose frames would keep our snapshot.
+            del self
+            raise error.with_traceback(None) from None
         return self._ready.popleft()
 
     async def _await_fetch(self, fetching: asyncio.Future[None]) -> None:

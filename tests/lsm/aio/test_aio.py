@@ -15,7 +15,7 @@ from tests.helpers import TINY, key
 def in_a_loop(test):
     @functools.wraps(test)
     def run(**fixtures):
-        asyncio.run(asyncio.wait_for(test(**fixtures), 120))
+        asyncio.run(asyncio.wait_for(test(**fixtures), 60))
 
     return run
 

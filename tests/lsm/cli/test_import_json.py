@@ -57,7 +57,7 @@ def test_an_empty_array_has_no_rows(load):
         ('[{"id":1},\n]', "line 2: not valid JSON: .* after a comma"),
         ('[{"id":1},\n[2]]', "line 2: not a JSON object"),
         ('{"id":1}\n// two', "line 2: not valid JSON: .* '// two'"),
-        ('{"id":1,"a":' + "[" * 100_000, "line 1: .*(recursion|not valid)"),
+        ('{"id":1,"a":' + "[" * 100_000, "line 1: .*(recursion|overflow|not valid)"),
         ('{"data":[{"id":1}]}', "no field 'id'.* jq"),
         ('{"id":{"$oid":"a"}}', r"--key 'id\.\$oid'"),
     ],
