@@ -14,7 +14,7 @@ from functools import partial
 from typing import Any
 
 from lsm.base.locks import Lock, Rank, reentrant_call
-from lsm.base.options import Options, Settings
+from lsm.base.options import Options
 from lsm.base.process import Bracket, Descriptor
 from lsm.base.threads import current_task, pause
 from lsm.base.waiting import before_wait
@@ -190,17 +190,10 @@ class SharedWriter(Writer):
         board.publish()
         return board
 
-    def _apply(self, given: dict[str, Any]) -> None:
-        def wanted() -> Settings:
-            return replace(retention.settings, **given)
-
-        retention = self.store.retention
-        if wanted() != retention.settings:
-            retention.horizon()  # what the old settings let go stays gone
-            self.store.tip.sync()
-            with self.installer.lock.hold():
-                self.installer.amend(lambda: None, settings=wanted())
-            self.reaper.sweep()
+    def _save_settings(self, given: dict[str, Any]) -> None:
+        with self.installer.lock.hold():  # another handle may have changed the rest meanwhile
+            settings = replace(self.store.retention.settings, **given)
+            self.installer.amend(lambda: None, settings=settings)
 
     def _refuse_writes(self) -> None:
         if self._board is not None and self._directory.sync_failure and not self._board.failure:

@@ -133,13 +133,16 @@ class Writer:
 
     def _apply(self, given: dict[str, Any]) -> None:
         retention = self.store.retention
-        settings = replace(retention.settings, **given)
-        if settings != retention.settings:
+        if replace(retention.settings, **given) != retention.settings:
             retention.horizon()  # what the old settings let go stays gone
             self.store.tip.sync()
-            retention.configure(settings)
-            self.installer.install()
+            self._save_settings(given)
             self.reaper.sweep()
+
+    def _save_settings(self, given: dict[str, Any]) -> None:
+        retention = self.store.retention
+        retention.configure(replace(retention.settings, **given))
+        self.installer.install()
 
     def sync(self) -> None:
         self.scheduler.run_epoch_if_due()

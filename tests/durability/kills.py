@@ -25,23 +25,31 @@ def row(seq):
     return {b"%02d/%d" % (seq % ROWS, i): b"%d." % seq * (1 + seq % 40) for i in range(WIDTH)}
 
 
+def write_commit(target, seq):
+    for key, value in row(seq).items():
+        target.put(key, value)
+    if seq % 100 == 0:
+        target.delete_range(b"tally", b"tallz")
+    target.append(b"tally", b"%d," % seq)
+
+
 def commit(db, **options):
     seq = db.seq + 1
     with db.batch(**options) as batch:
-        for key, value in row(seq).items():
-            batch.put(key, value)
-        if seq % 100 == 0:
-            batch.delete_range(b"tally", b"tallz")
-        batch.append(b"tally", b"%d," % seq)
+        write_commit(batch, seq)
     return seq
+
+
+def state_after(seq):
+    wanted = {k: v for n in range(max(1, seq - ROWS), seq + 1) for k, v in row(n).items()}
+    if seq:
+        wanted[b"tally"] = b"".join(b"%d," % n for n in range(max(1, seq // 100 * 100), seq + 1))
+    return wanted
 
 
 def check(view):
     seq = view.seq
-    wanted = {k: v for n in range(max(1, seq - ROWS), seq + 1) for k, v in row(n).items()}
-    if seq:
-        wanted[b"tally"] = b"".join(b"%d," % n for n in range(max(1, seq // 100 * 100), seq + 1))
-    assert dict(view.scan()) == wanted, f"this is not the state after commit {seq}"
+    assert dict(view.scan()) == state_after(seq), f"this is not the state after commit {seq}"
 
 
 def write_for_ever(path, receipts, seed):

@@ -15,7 +15,7 @@ from random import Random
 
 import lsm
 from tests.durability.disk import CHANGES, WRITES, Intercepted, scratch, using
-from tests.durability.kills import ROWS, SMALL, row
+from tests.durability.kills import SMALL, state_after, write_commit
 from tests.durability.power_cuts import explained
 
 WRITERS = 4
@@ -25,21 +25,14 @@ PATIENCE = 60
 def next_transaction(tx):
     number = int(tx.get(b"last", 0)) + 1
     tx.put(b"last", b"%d" % number)
-    for key, value in row(number).items():
-        tx.put(key, value)
-    if number % 100 == 0:
-        tx.delete_range(b"tally", b"tallz")
-    tx.append(b"tally", b"%d," % number)
+    write_commit(tx, number)
     return number
 
 
 def check(view):
     """Returns the number of the last transaction."""
     last = int(view.get(b"last", 0))
-    wanted = {k: v for n in range(max(1, last - ROWS), last + 1) for k, v in row(n).items()}
-    if last:
-        tally = b"".join(b"%d," % n for n in range(max(1, last // 100 * 100), last + 1))
-        wanted |= {b"last": b"%d" % last, b"tally": tally}
+    wanted = state_after(last) | ({b"last": b"%d" % last} if last else {})
     assert dict(view.scan()) == wanted, f"this is not the state after transaction {last}"
     return last
 
