@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from operator import attrgetter
 from typing import Any
 
 from lsm.base.options import one_of
@@ -60,7 +61,9 @@ class Catalog:
 
     def add(self, partition: Partition) -> None:
         if self._partitions.setdefault(partition.prefix, partition) is partition:
-            self._by_name[partition.name] = (*self._by_name.get(partition.name, ()), partition)
+            # Another handle's manifest may bring back a dropped one that we had forgotten.
+            namesakes = (*self._by_name.get(partition.name, ()), partition)
+            self._by_name[partition.name] = tuple(sorted(namesakes, key=attrgetter("number")))
 
     def succeed(self, earlier: Catalog, seq: int) -> None:
         """Take over from the same store's catalog as it was, so that its keyspaces' handles
@@ -126,8 +129,8 @@ class Catalog:
             if 0 < partition.dropped <= through:
                 del self._partitions[partition.prefix]
                 self.custom.pop(partition.number, None)
-                # Namesakes are dropped in order, so this is the oldest.
-                if rest := self._by_name[partition.name][1:]:
+                namesakes = self._by_name[partition.name]
+                if rest := tuple([each for each in namesakes if each is not partition]):
                     self._by_name[partition.name] = rest
                 else:
                     del self._by_name[partition.name]
