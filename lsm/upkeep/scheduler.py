@@ -148,7 +148,7 @@ class Scheduler:
         retention = self._store.retention
         seq = retention.note_time()[1]
         wrote, self._epoch_bytes = tip.bytes_committed > self._epoch_bytes, tip.bytes_committed
-        self._is_bystander = tip.link is not None and not wrote
+        self._is_bystander = self.background and tip.link is not None and not wrote
         if seq == self._epoch_seq:
             self._quiet_epochs += 1
         else:
