@@ -108,7 +108,7 @@ class SharedRetention(Retention):
                 others = self.others()
         earliest = tip.pins.advance_time(self._held_back_time(time, others))
         return Horizon(
-            min(self._held_back(watermark, others), watermark if through is None else through),
+            watermark if through is None else min(watermark, through),
             self.seqs(others),
             min(now, earliest, *(pin.time for pin in others)),
             self.settings.max_versions,
