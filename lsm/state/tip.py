@@ -515,8 +515,8 @@ class Tip:
                 raise
         self.synced_seq = max(self.synced_seq, seq)
 
-    def log_epoch(self, time: double, seq: uint64_t) -> None:
-        """Note the time in the log, if that takes no more than an append."""
+    def log_epoch(self, time: double, seq: uint64_t) -> bool:
+        """Note the time in the log. False if that would take more than an append."""
         record = cython.declare(uint64_t[5])
         record[2] = 0
         memcpy(address(record[3]), address(time), 8)
@@ -526,8 +526,10 @@ class Tip:
             try:
                 if segment is not None and segment.has_room(24):
                     segment.append(cast(pointer[Frame], address(record[0])), 24, True)
+                    return True
             finally:
                 self.end_turn()
+        return False
 
     def log_witness(self) -> None:
         if self.take_turn(NOTE):

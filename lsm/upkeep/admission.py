@@ -75,6 +75,7 @@ class Admission:
         else:
             scheduler.catch_up()
             self._activate(record_size, arena_size, self.wait_for_upkeep())
+        scheduler.log_epochs()
         active = tip.active()
         if active and not self._is_full(*active, record_size, arena_size):
             memtable, segment = active

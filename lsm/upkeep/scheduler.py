@@ -16,12 +16,14 @@ from lsm.base.threads import pause
 from lsm.errors import ClosedError, Error, LockedError, ReentrantCallError
 from lsm.memtable.arena import Memtable
 from lsm.state.loaded import LoadedStore
+from lsm.state.timeline import Epoch
 from lsm.upkeep.compactor import Compactor
 from lsm.upkeep.planner import Planner
 from lsm.upkeep.reaper import Reaper
 from lsm.upkeep.worker import Worker
 
 IDLE_EPOCHS = 2  # without a commit
+EPOCH_ROOM = 128  # bytes of log, for two notes of the time
 PAGES_LEAD = 4 << 20  # bytes: enough for a writer while the pager waits for the GIL
 
 
@@ -40,6 +42,7 @@ class Scheduler:
         self._epoch_bytes = 0
         self._is_bystander = False  # it shares the store, and wrote nothing in the last epoch
         self._quiet_epochs = 0
+        self._unlogged: list[Epoch] = []
         self._refused_segment = 0
         self.background = store.options.background
         self._flusher = Worker("lsm-flush", partial(self._guarded, self._flush_frozen))
@@ -153,12 +156,21 @@ class Scheduler:
             self._quiet_epochs += 1
         else:
             self._epoch_seq, self._quiet_epochs = seq, 0
-            for time, noted in retention.timeline.epochs[-2:]:  # when it was due, and now
-                if noted == seq and not self._is_bystander:
-                    tip.log_epoch(time, seq)
+            if not self._is_bystander:
+                latest = retention.timeline.epochs[-2:]  # when it was due, and now
+                self._unlogged = [epoch for epoch in latest if epoch[1] == seq]
+                self.log_epochs()
         if tip.synced_seq < seq and tip.write_refusal is None:
             tip.sync()
         self._reaper.sweep()  # which also notices if the store has been removed
+
+    def log_epochs(self) -> None:
+        """Tell other handles of the last epoch. With no segment, that waits for the next commit."""
+        if self._unlogged and (active := self._tip.active()):
+            epochs, self._unlogged = self._unlogged, []
+            with suppress(OSError):  # the next commit will meet it too
+                active[1].reserve(EPOCH_ROOM, 0)
+            self._unlogged += [epoch for epoch in epochs if not self._tip.log_epoch(*epoch)]
 
     def _is_idle(self) -> bool:
         return self._quiet_epochs >= IDLE_EPOCHS and self._tip.seq == self._epoch_seq

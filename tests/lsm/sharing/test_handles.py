@@ -109,6 +109,20 @@ def test_the_state_of_another_handles_snapshot_can_be_asked_for(open_db):
     assert (a.watermark, ours[b"k"]) == (2, b"old")
 
 
+@pytest.mark.parametrize("shared", [False, True])
+def test_a_snapshot_below_the_watermark_keeps_only_its_own_state(open_db, shared):
+    with open_db(shared=shared, gc="interval") as db:
+        db[b"k"] = b"named"
+        db.create_snapshot("then")
+        db[b"k"] = b"between"
+        db.flush()
+        db[b"k"] = b"last"
+    db = open_db(shared=shared, gc="watermark")
+    db.compact()
+    assert [version.value for version in db.history(b"k")] == [b"last", b"named"]
+    assert db.space().garbage_bytes == 0
+
+
 def test_a_view_outlasts_its_name(pair):
     a, b = pair
     a[b"k"] = b"old"
@@ -182,6 +196,16 @@ def test_a_time_finds_the_commits_of_another_handle(open_db, clock):
         clock.advance(100)
     times = [datetime.fromtimestamp(clock.now - back, UTC) for back in (250, 150, 50)]
     assert [a.snapshot(at=each)[b"k"] for each in times] == [b"1", b"2", b"3"]
+
+
+@pytest.mark.parametrize("write", ["update", "ingest"])
+def test_a_time_finds_commits_that_the_next_writer_did_not_make(open_db, clock, write):
+    asking, *writers = (open_db(shared=True, clock=clock, keep_history=1000) for _ in range(4))
+    for number, writer in enumerate(writers):
+        getattr(writer, write if number % 2 else "update")({b"k": key(number)})
+        clock.advance(100)
+    times = [datetime.fromtimestamp(clock.now - back, UTC) for back in (250, 150, 50)]
+    assert [asking.snapshot(at=each)[b"k"] for each in times] == [key(0), key(1), key(2)]
 
 
 def test_a_stale_snapshot_is_not_passed_off_as_recent(pair, clock):
