@@ -28,3 +28,7 @@ class Horizon:
             return True
         at = bisect_left(self.snapshots, seq)
         return at < len(self.snapshots) and self.snapshots[at] < until
+
+
+KEEP_ALL = Horizon(watermark=0)  # the deletes too
+NEWEST_ONLY = Horizon(watermark=1 << 62)

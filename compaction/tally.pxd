@@ -5,7 +5,6 @@ from compaction.rule cimport Sink
 from sstable.entry cimport Entry
 from sstable.memory cimport Buffer
 from sstable.parts cimport Part
-from sstable.stream cimport Stream
 
 @cython.final
 cdef class Tally(Sink):
@@ -13,12 +12,6 @@ cdef class Tally(Sink):
     cdef Buffer snapshots, owned
     cdef uint64_t watermark
     cdef bint only_deltas
-    cdef Part last
-
-@cython.final
-cdef class Metered(Stream):
-    cdef readonly uint64_t total
-    cdef Stream source
     cdef Part last
 
 cdef size_t user_bytes(Entry* entry, Part* last) noexcept nogil

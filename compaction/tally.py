@@ -1,11 +1,11 @@
-"""Counts the bytes that go into a merge and come out of a rule, as the user wrote them."""
+"""Counts the bytes that a rule keeps, as the user wrote them."""
 
 from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
 import cython
-from cython import NULL, address, cast, pointer, size_t
+from cython import address, cast, pointer, size_t
 from cython.cimports.compaction.surroundings import count_below
 from cython.cimports.libc.stdint import uint64_t
 from cython.cimports.sstable.entry import APPEND, TOO_OLD, Entry, content_of, key_of, prefix_size
@@ -16,7 +16,6 @@ from compaction.horizon import Horizon
 if TYPE_CHECKING:
     from compaction.rule import Sink
     from compaction.surroundings import pack_seqs
-    from sstable.stream import Stream
 else:
     from cython.cimports.compaction.surroundings import pack_seqs
 
@@ -32,22 +31,6 @@ def user_bytes(entry: pointer[Entry], last: pointer[Part]) -> size_t:
             return key_size
         last[0] = first[0]
     return key_size + value_length(entry)
-
-
-class Metered(Stream):
-    if TYPE_CHECKING:
-        last: Part
-
-    def __init__(self, source: Stream) -> None:
-        self.source = source
-        self.total: uint64_t = 0
-
-    def advance(self) -> cython.int:
-        self.source.advance()
-        self.entry = self.source.entry
-        if self.entry != NULL:
-            self.total += user_bytes(self.entry, address(self.last))
-        return 0
 
 
 class Tally(Sink):

@@ -7,7 +7,7 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-from compaction.horizon import Horizon
+from compaction.horizon import NEWEST_ONLY
 from compaction.surroundings import Surroundings
 from compaction.tables import Debt, Garbage, Written, weight
 from lsm.bulk.loader import Loader
@@ -25,7 +25,6 @@ from sstable.stream import Stream
 from sstable.table import Table
 
 SMALLEST_SORT = 1 << 20
-NEWEST_ONLY = Horizon(watermark=1 << 62)
 
 
 def ingest(

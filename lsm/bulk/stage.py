@@ -15,11 +15,12 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
+from compaction.horizon import NEWEST_ONLY
 from compaction.surroundings import Surroundings
 from compaction.tables import Written
 from compaction.value_files import Separation
 from lsm.bulk.clipped_stream import ClippedStream
-from lsm.bulk.ingest import NEWEST_ONLY, SMALLEST_SORT, adopt, open_unlisted, sort_into_tables
+from lsm.bulk.ingest import SMALLEST_SORT, adopt, open_unlisted, sort_into_tables
 from lsm.bulk.marks import Mark, thinned
 from lsm.disk.directory import Directory
 from lsm.disk.run_writer import READ_AHEAD, RunWriter

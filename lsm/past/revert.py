@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from math import inf
 from operator import itemgetter
 
-from compaction.horizon import Horizon
+from compaction.horizon import KEEP_ALL
 from compaction.surroundings import Surroundings
 from lsm.access.direct import PastAccess
 from lsm.bulk.ingest import await_room, install_run, run_writer
@@ -26,7 +26,6 @@ from lsm.state.loaded import LoadedStore
 from lsm.state.partition import Lens, Partition
 from sstable.salvage import Row, RowStream
 
-KEEP_ALL = Horizon(watermark=0)  # the deletes too
 SIGN_OF_LIFE_EVERY = 256  # keys
 
 

@@ -6,12 +6,12 @@ import os
 from bisect import bisect_left
 from dataclasses import dataclass, field
 
-from compaction.horizon import Horizon
+from compaction.horizon import KEEP_ALL, Horizon
 from compaction.merge import merge
 from compaction.rule import Rule
 from compaction.surroundings import Surroundings
 from compaction.tables import weight
-from compaction.tally import Metered, Tally
+from compaction.tally import Tally
 from lsm.base.logs import warn
 from lsm.base.options import OnProgress
 from lsm.disk.run_writer import Progress, open_streams
@@ -70,7 +70,7 @@ def measure(store: LoadedStore, progress: OnProgress) -> Space:
     pins = oldest_first([pin for pin in retention.registered() if pin.seq <= seq or not pin.pid])
     now = tip.clock.now()
     as_is = retention.horizon_for(pins)
-    horizons = [Horizon(seq, (), now), as_is]
+    horizons = [KEEP_ALL, Horizon(seq, (), now), as_is]
     for at in range(min(len(pins), EXACT_SNAPSHOTS)):
         horizons.append(retention.horizon_for(pins[:at] + pins[at + 1 :]))
     infos = [describe(pin, now) for pin in pins]
@@ -78,21 +78,20 @@ def measure(store: LoadedStore, progress: OnProgress) -> Space:
 
     reading = Progress(progress, view.manifest.tree.tables, tip.check_open)
     streams = open_streams([run.tables for run in view.runs], reading.add)
-    meters = [Metered(each) for each in (*map(SortedStream, view.memtables), *streams)]
     around = Surroundings(range_deletes(view, 0, seq))
     tallies = [Tally(horizon) for horizon in horizons]
     rules = [Rule(horizon, around, tally) for horizon, tally in zip(horizons, tallies, strict=True)]
-    merge(list(meters), around, rules)
+    merge([*map(SortedStream, view.memtables), *streams], around, rules)
     reading.finish()
 
-    live, kept, *without = (tally.total for tally in tallies)
-    owned = tallies[1].owned_bytes()
+    stored, live, kept, *without = (tally.total for tally in tallies)
+    owned = tallies[2].owned_bytes()
     freed = [max(0, kept - total) for total in without]
     freed += [owned[bisect_left(as_is.snapshots, info.seq)] for info in infos[len(freed) :]]
     return Space(
         live_bytes=live,
         pinned_bytes=max(0, kept - live),
-        garbage_bytes=max(0, sum(meter.total for meter in meters) - kept),
+        garbage_bytes=max(0, stored - kept),
         snapshots=[
             SnapshotSpace(**vars(info), pinned_bytes=size)
             for info, size in zip(infos, freed, strict=True)

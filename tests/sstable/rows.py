@@ -4,7 +4,7 @@ from contextlib import nullcontext
 from random import Random
 from unittest.mock import patch
 
-from compaction.horizon import Horizon
+from compaction.horizon import KEEP_ALL
 from compaction.merge import merge
 from compaction.output import Output
 from compaction.rule import Rule
@@ -15,8 +15,6 @@ from sstable.cache import BlockCache
 from sstable.file import TableFile
 from sstable.salvage import RowStream
 from sstable.table import Table
-
-KEEP_ALL = Horizon(watermark=0)
 
 
 def prose(count):

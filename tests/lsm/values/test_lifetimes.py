@@ -164,6 +164,22 @@ def test_a_logged_touch_keeps_the_file_that_it_refers_to(open_db, path, clock, n
         other.verify()
 
 
+@pytest.mark.parametrize("flushed", [False, True])
+@pytest.mark.parametrize("held", [False, True])
+def test_a_touched_value_counts_once(open_db, noise, held, flushed):
+    db = open_db()
+    db[b"key"] = noise(SIZE)
+    db.compact()
+    if held:
+        db.create_snapshot("before")
+    db.touch(b"key", 1000)
+    if flushed:
+        db._backend.scheduler.flush()
+    space = db.space()
+    assert space.live_bytes == len(b"key") + SIZE
+    assert (space.pinned_bytes, space.garbage_bytes) == ((3, 0) if held else (0, 3))
+
+
 def test_a_transaction_copies_a_touched_value_whose_file_has_gone(open_db, path, noise):
     db = open_db()
     values = fill(db, noise)
