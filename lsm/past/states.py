@@ -14,7 +14,6 @@ import heapq
 from bisect import bisect_left
 from collections.abc import Iterable, Iterator
 from datetime import datetime
-from functools import cached_property
 from itertools import chain, groupby
 from typing import cast
 
@@ -84,6 +83,12 @@ class StatePair:
         self._first_time, self._last_time = sorted((old.pin.time, new.pin.time))
         present = store.tip.capture(False)[0]
         self._views: list[View] = [each.pin.view or present for each in (old, new)]
+        self._runs = [run for view in set(self._views) for run in view.manifest.tree.runs if run]
+        ours, theirs = ({t.number for t in view.manifest.tree.tables} for view in self._views)
+        self._common_tables = ours & theirs
+        ranges = range_deletes(self._views[self._later is new], self._after, self._through)
+        self._range_deletes = [(each.start, each.stop) for each in ranges]
+        self._all_in_memory: list[bytes] | None = None
 
     def names(self) -> list[str | None]:
         """Of the keyspaces that either state has: one that is made later counts as empty before."""
@@ -101,7 +106,9 @@ class StatePair:
         start, stop = bounds
         if start >= stop:
             return iter(())
-        recent = self._all_in_memory if self._every_keyspace else self._in_memory(bounds)
+        if self._every_keyspace and self._all_in_memory is None:
+            self._all_in_memory = self._in_memory(EVERYTHING)
+        recent = self._in_memory(bounds) if self._all_in_memory is None else self._all_in_memory
         written: list[Iterable[bytes]] = [
             recent[bisect_left(recent, start) : bisect_left(recent, stop)],
             *(self._in_run(overlapping(run, start, stop), bounds) for run in self._runs),
@@ -118,19 +125,10 @@ class StatePair:
         hidden = chain.from_iterable(keys_of(self._earlier, partition, each) for each in cleared)
         return union((unprefixed, hidden))
 
-    @cached_property
-    def _range_deletes(self) -> list[Bounds]:
-        view = self._views[self._later is self.new]
-        return [(r.start, r.stop) for r in range_deletes(view, self._after, self._through)]
-
     def _window(self, bounds: Bounds, *, in_both: bool, may_expire: bool) -> Window:
         time_passes = may_expire and self._first_time < self._last_time
         after = self._after if in_both else 0
         return Window(*bounds, after, self._through, self._last_time if time_passes else None)
-
-    @cached_property
-    def _all_in_memory(self) -> list[bytes]:
-        return self._in_memory(EVERYTHING)
 
     def _in_memory(self, bounds: Bounds) -> list[bytes]:
         ours, theirs = (set(view.memtables) for view in self._views)
@@ -140,15 +138,6 @@ class StatePair:
             window = self._window(bounds, in_both=in_both, may_expire=True)
             keys |= window.keys_in_memtable(memtable)
         return sorted(keys)
-
-    @cached_property
-    def _runs(self) -> list[Tables]:
-        return [run for view in set(self._views) for run in view.manifest.tree.runs if run]
-
-    @cached_property
-    def _common_tables(self) -> set[int]:
-        ours, theirs = ({t.number for t in view.manifest.tree.tables} for view in self._views)
-        return ours & theirs
 
     def _in_run(self, run: Tables, bounds: Bounds) -> Iterator[bytes]:
         for table in run:
