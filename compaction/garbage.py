@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from bisect import bisect_right
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
 from itertools import chain
 from math import ceil
 from operator import attrgetter
@@ -13,6 +12,7 @@ from typing import NamedTuple
 from compaction.horizon import Horizon, RangeDelete
 from compaction.picker import Job, descend
 from compaction.tables import Debt, TableInfo, Tree, Written, data_bytes, overlapping
+from sstable.record import replace
 
 # Filters pass a few absent keys, so a smaller estimate than this may be nothing at all.
 SHADOW_NOISE = 0.04

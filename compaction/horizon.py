@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from bisect import bisect_left
-from dataclasses import dataclass
 from typing import NamedTuple
+
+from sstable.record import Record
 
 
 class RangeDelete(NamedTuple):
@@ -15,8 +16,7 @@ class RangeDelete(NamedTuple):
     seq: int
 
 
-@dataclass(frozen=True)
-class Horizon:
+class Horizon(Record):
     watermark: int  # every state from here on is readable
     snapshots: tuple[int, ...] = ()  # and these, in ascending order
     clock: float = float("-inf")  # no reader's clock is earlier

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from bisect import bisect_left
-from dataclasses import dataclass
 from itertools import accumulate, chain, groupby, pairwise
 from typing import Literal, NamedTuple
 
@@ -17,6 +16,7 @@ from compaction.tables import (
     overlapping,
     span,
 )
+from sstable.record import Record
 
 FRESH_RUNS = 4  # level 0 is merged when it has this many runs
 GROWTH = 10  # from one level to the next
@@ -30,8 +30,7 @@ class Shape(NamedTuple):
     compress: bool
 
 
-@dataclass(frozen=True)
-class Job:
+class Job(Record):
     action: Literal["merge", "move", "drop"]
     inputs: tuple[Tables, ...]  # by run, newest first
     target: int  # the run that takes the result

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
-from functools import cached_property
 from itertools import chain
 from operator import attrgetter
-from typing import NamedTuple
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 from sstable.format import Summary
+from sstable.record import Record
 
 LEVELS = 6
 # To a table: its builder holds eight bytes for each until it is complete.
@@ -25,8 +24,7 @@ class Debt(NamedTuple):
     size: int
 
 
-@dataclass(frozen=True)
-class Garbage:
+class Garbage(Record):
     """A table's entry in the GC queue: what rewriting it would free, and when."""
 
     debts: tuple[Debt, ...] = ()
@@ -72,11 +70,10 @@ class Written(NamedTuple):
     files: tuple[ValueFile, ...] = ()  # those of `holdings`, in the same order
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class TableInfo(Summary):
+class TableInfo(Summary, kw_only=True):
     number: int
     garbage: Garbage
-    holdings: Holdings = field(default_factory=Holdings)
+    holdings: Holdings = Holdings()
     files: tuple[ValueFile, ...] = ()
 
     __eq__ = object.__eq__
@@ -111,8 +108,7 @@ def weight(tables: Iterable[TableInfo]) -> int:
     return sum(table.weight for table in tables)
 
 
-@dataclass(frozen=True)
-class Tree:
+class Tree(Record):
     """Sorted runs, newest first: one for each recent flush (level 0), then levels 1 to 6.
 
     A key's versions in one run are all newer than those in the runs after it. Runs are addressed
@@ -120,26 +116,23 @@ class Tree:
     """
 
     runs: tuple[Tables, ...] = ((),) * LEVELS
-    tables: Tables = field(init=False, repr=False, compare=False)
+
+    if TYPE_CHECKING:  # worked out from `runs`
+        tables: ClassVar[Tables]
+        value_files: ClassVar[dict[int, ValueFile]]
+        held_in: ClassVar[dict[int, int]]  # for each of those, the bytes that tables refer to
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "tables", tuple(chain.from_iterable(self.runs)))
+        tables = tuple(chain.from_iterable(self.runs))
+        files = {file.number: file for table in tables for file in table.files}
+        held = dict.fromkeys(files, 0)
+        for number, size in chain.from_iterable(table.holdings.held for table in tables):
+            held[number] += size
+        vars(self).update(tables=tables, value_files=files, held_in=held)
 
     @property
     def fresh(self) -> tuple[Tables, ...]:
         return self.runs[:-LEVELS]
-
-    @cached_property
-    def value_files(self) -> dict[int, ValueFile]:
-        return {file.number: file for table in self.tables for file in table.files}
-
-    @cached_property
-    def held_in(self) -> dict[int, int]:
-        """For each file of values, the bytes in it that tables refer to."""
-        held = dict.fromkeys(self.value_files, 0)
-        for number, size in chain.from_iterable(table.holdings.held for table in self.tables):
-            held[number] += size
-        return held
 
     @property
     def disk_bytes(self) -> int:

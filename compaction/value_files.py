@@ -8,11 +8,11 @@ rewritten, and its live pieces move to a new file.
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Iterator, Sequence
-from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from compaction.picker import Job
 from compaction.tables import Debt, TableInfo, Tables, Tree, overlapping
+from sstable.record import replace
 
 # The share of a file that may be waste before an idle store vacates it: a fifth more than it holds.
 TOLERATED_WASTE = 1 / 6
@@ -28,7 +28,6 @@ class Separation(NamedTuple):
     compress: bool = False
 
 
-@dataclass(frozen=True)
 class Vacating(Job):
     files: frozenset[int]
 

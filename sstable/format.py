@@ -15,7 +15,8 @@ nor a preamble.
 from __future__ import annotations
 
 import struct
-from dataclasses import dataclass
+
+from sstable.record import Record
 
 MAGIC = b"snaplsmT"
 VERSION = 2
@@ -31,8 +32,7 @@ class DamagedTableError(Exception):
         super().__init__(f"{path}, offset {offset}: {reason}")
 
 
-@dataclass(frozen=True, kw_only=True)
-class Summary:
+class Summary(Record, kw_only=True):
     size: int
     checksum: int
     smallest: bytes

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable
-from dataclasses import replace
 from datetime import datetime
 from typing import TYPE_CHECKING, Any, Literal, Self, TypeVar
 
@@ -46,6 +45,7 @@ from lsm.upkeep.admission import Admission
 from lsm.upkeep.compactor import Counters
 from lsm.upkeep.space import SnapshotInfo, Space, describe, measure, oldest_first
 from lsm.upkeep.stats import Stats, gather
+from sstable.record import replace
 
 T = TypeVar("T")
 Isolation = Literal["serializable", "snapshot"]

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
 from datetime import timedelta
 from numbers import Real
 from operator import index
@@ -13,11 +12,13 @@ from typing import Any, Literal
 
 from compaction.picker import Shape
 from compaction.value_files import Separation
+from sstable.record import Record
 
 KIB, MIB = 1 << 10, 1 << 20
 LARGEST_SIZE = 1 << 40
 LARGEST_MEMTABLE = 2 << 30  # offsets in a log segment are 32 bits
 PATIENCE = 30.0
+_LEAST_SIZES = {"memtable_size": KIB, "table_size": KIB, "cache_size": 0, "large_value_size": 64}
 
 Duration = float | timedelta
 OnProgress = Callable[[int, int], object] | None
@@ -58,8 +59,7 @@ def callback(name: str, value: object) -> None:
         raise TypeError(f"{name} must be callable, not {value!r:.60}")
 
 
-@dataclass
-class Settings:
+class Settings(Record):
     """The options that are saved in the store."""
 
     gc: Literal["watermark", "interval"] = "watermark"
@@ -67,14 +67,14 @@ class Settings:
     max_versions: int | None = None
 
     def __post_init__(self) -> None:
+        checked = vars(self)
         one_of("gc", self.gc, "watermark", "interval")
-        self.keep_history = seconds("keep_history", self.keep_history)
+        checked["keep_history"] = seconds("keep_history", self.keep_history)
         if self.max_versions is not None:
-            self.max_versions = whole("max_versions", self.max_versions, 1, (1 << 63) - 1)
+            checked["max_versions"] = whole("max_versions", self.max_versions, 1, (1 << 63) - 1)
 
 
-@dataclass
-class Options:
+class Options(Record):
     """The options that last until the store is closed."""
 
     create: bool = True
@@ -92,19 +92,18 @@ class Options:
     timeout: float | None = None
 
     def __post_init__(self) -> None:
+        checked = vars(self)
         for name in ("create", "read_only", "sync", "background", "shared"):
-            setattr(self, name, flag(name, getattr(self, name)))
+            checked[name] = flag(name, checked[name])
         one_of("compression", self.compression, "zstd", None)
-        self.memtable_size = whole("memtable_size", self.memtable_size, KIB, LARGEST_SIZE)
-        self.memtable_size = min(self.memtable_size, LARGEST_MEMTABLE)
-        self.table_size = whole("table_size", self.table_size, KIB, LARGEST_SIZE)
-        self.cache_size = whole("cache_size", self.cache_size, 0, LARGEST_SIZE)
-        self.large_value_size = whole("large_value_size", self.large_value_size, 64, LARGEST_SIZE)
-        self.epoch = seconds("epoch", self.epoch)
+        for name, least in _LEAST_SIZES.items():
+            checked[name] = whole(name, checked[name], least, LARGEST_SIZE)
+        checked["memtable_size"] = min(self.memtable_size, LARGEST_MEMTABLE)
+        checked["epoch"] = seconds("epoch", self.epoch)
         if not 0 < self.epoch < float("inf"):
             raise ValueError(f"epoch must be a finite time above zero, not {self.epoch!r}")
         if self.timeout is not None:
-            self.timeout = seconds("timeout", self.timeout)
+            checked["timeout"] = seconds("timeout", self.timeout)
         if not callable(self.clock):
             raise TypeError(f"clock must be callable, not {self.clock!r:.60}")
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
-from dataclasses import replace
 from typing import Any
 
 from compaction.horizon import NEWEST_ONLY
@@ -19,6 +18,7 @@ from lsm.memtable.streams import SortedStream
 from lsm.state.partition import Lens, Partition
 from sstable.cache import BlockCache
 from sstable.file import TableFile
+from sstable.record import replace
 from sstable.run import Run
 from sstable.salvage import Row, RowStream
 from sstable.stream import Stream

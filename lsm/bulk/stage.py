@@ -12,7 +12,6 @@ import itertools
 import uuid
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, replace
 from typing import Any
 
 from compaction.horizon import NEWEST_ONLY
@@ -32,6 +31,7 @@ from lsm.state.partition import Lens, Partition, restored_codec
 from lsm.values.reader import renumbered
 from sstable.cache import BlockCache
 from sstable.file import TableFile
+from sstable.record import Record, replace
 from sstable.salvage import Row, RowStream
 from sstable.stream import Stream, TableStream
 from sstable.table import Table
@@ -40,8 +40,7 @@ from sstable.table import Table
 SORTED_TABLE_SIZE = 8 << 20
 
 
-@dataclass(frozen=True)
-class StagedRun:
+class StagedRun(Record):
     """What one attempt built. `path` is its directory."""
 
     path: str

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict
 from typing import Any
 
 import click
@@ -116,4 +115,4 @@ def revert(
             sentence = f"no key differs from commit {state.seq}: {counts}"
         if save_as is not None and not dry_run:
             sentence += f"; snapshot {save_as!r} keeps the replaced state"
-        conclude(as_json, sentence, to=state.seq, dry_run=dry_run, **asdict(done))
+        conclude(as_json, sentence, to=state.seq, dry_run=dry_run, **vars(done))

@@ -6,11 +6,11 @@ import errno
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import replace
 
 from lsm.base.options import Path
 from lsm.disk.directory import INCOMPLETE, Directory
 from lsm.disk.manifest import Manifest, write_manifest
+from sstable.record import replace
 
 
 class Draft:

@@ -11,7 +11,6 @@ import json
 import os
 import struct
 from collections.abc import Callable
-from dataclasses import dataclass, field, fields
 from itertools import pairwise
 from math import isfinite
 from typing import Any, NamedTuple
@@ -23,6 +22,7 @@ from lsm.base.options import Settings
 from lsm.base.process import Descriptor
 from lsm.disk.directory import Directory, Numbered
 from lsm.errors import CorruptionError, FormatError
+from sstable.record import Record
 from wal.frame import crc32c
 
 MAGIC = b"snaplsmM"
@@ -53,17 +53,16 @@ class Leaving(NamedTuple):
     last_seq: int  # the last such commit, or zero if that is not known yet
 
 
-@dataclass(frozen=True, kw_only=True)
-class Manifest:
-    store_id: int = field(default_factory=lambda: int.from_bytes(os.urandom(7)))
+class Manifest(Record, kw_only=True):
+    store_id: int
     next_file: int = 1
     first_log: int = 1  # earlier segments are in tables
     flushed_seq: int = 0  # the last commit that is in tables
     synced_seq: int = 0  # the log holds at least the commits up to this one
     watermark: int = 0
     watermark_time: float
-    settings: Settings = field(default_factory=Settings)
-    tree: Tree = field(default_factory=Tree)
+    settings: Settings = Settings()
+    tree: Tree = Tree()
     range_deletes: tuple[RangeDelete, ...] = ()
     snapshots: tuple[SavedSnapshot, ...] = ()
     keyspaces: tuple[SavedKeyspace, ...] = ()
@@ -80,6 +79,10 @@ class Manifest:
         """Every file that it keeps, with its size."""
         tables = {(table.number, "table"): table.size for table in self.tree.tables}
         return tables | {(n, "values"): file.size for n, file in self.value_files.items()}
+
+
+def new_store_id() -> int:
+    return int.from_bytes(os.urandom(7))
 
 
 def write_manifest(
@@ -185,8 +188,8 @@ def _rows(rows: Any, *columns: Callable[[Any], Any]) -> list[tuple[Any, ...]]:
     return [tuple(read(cell) for read, cell in zip(columns, row, strict=True)) for row in rows]
 
 
-def _counts(kind: Any, body: Any) -> dict[str, Any]:
-    return {f.name: _count(body[f.name]) for f in fields(kind) if f.type == "int"}
+def _counts(kind: type[Record], body: Any) -> dict[str, Any]:
+    return {name: _count(body[name]) for name, held in kind.field_types.items() if held == "int"}
 
 
 def _decode_body(body: Any) -> Manifest:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 
 from compaction.garbage import charge, enqueue
 from compaction.surroundings import Surroundings
@@ -12,7 +11,7 @@ from lsm.base.options import OnProgress, Path
 from lsm.base.process import Descriptor
 from lsm.disk.directory import Directory, Numbered
 from lsm.disk.draft import drafting
-from lsm.disk.manifest import Manifest, SavedKeyspace
+from lsm.disk.manifest import Manifest, SavedKeyspace, new_store_id
 from lsm.disk.run_writer import Progress, RunWriter
 from lsm.errors import CorruptionError
 from lsm.memtable.streams import SortedStream
@@ -21,6 +20,7 @@ from lsm.state.loaded import LoadedStore
 from lsm.state.retention import saved_snapshots
 from lsm.upkeep.compactor import bounds
 from lsm.upkeep.installer import range_deletes
+from sstable.record import replace
 
 COPY_CHUNK = 4 << 20
 
@@ -80,6 +80,7 @@ def checkpoint(
                 verify_table(draft.directory, table, lambda size: tip.check_open())
         numbers = [keyspace.number + 1 for keyspace in keyspaces]
         manifest = Manifest(
+            store_id=new_store_id(),
             flushed_seq=seq,
             synced_seq=seq,
             watermark=watermark,

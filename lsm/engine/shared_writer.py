@@ -9,7 +9,6 @@ from __future__ import annotations
 import os
 import time
 from contextlib import suppress
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -30,6 +29,7 @@ from lsm.sharing.upkeep import SharedAdmission, SharedInstaller, SharedReaper
 from lsm.state.clock import Clock
 from lsm.state.loaded import closed
 from lsm.state.tip import Tip
+from sstable.record import replace
 from wal.frame import salt
 from wal.log import Log
 from wal.segment import Segment

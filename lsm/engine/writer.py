@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from dataclasses import replace
 from typing import Any
 
 from compaction.picker import Job, pick_fresh, pick_undersized
@@ -14,7 +13,7 @@ from lsm.base.options import OnProgress, Options, Settings
 from lsm.base.waiting import before_wait
 from lsm.disk.board import Board
 from lsm.disk.directory import Directory
-from lsm.disk.manifest import Manifest, read_manifest, write_manifest
+from lsm.disk.manifest import Manifest, new_store_id, read_manifest, write_manifest
 from lsm.disk.table_set import TableSet
 from lsm.engine.lifetime import is_exiting
 from lsm.errors import ClosedError, CorruptionError, Error, ReentrantCallError
@@ -28,6 +27,7 @@ from lsm.upkeep.installer import Installer
 from lsm.upkeep.planner import Planner
 from lsm.upkeep.reaper import Reaper
 from lsm.upkeep.scheduler import Scheduler
+from sstable.record import replace
 from wal.log import Log
 
 QUICK_MERGE = 16 << 20
@@ -72,7 +72,12 @@ class Writer:
             listing = survey(directory)
         except NoStoreError:
             now = clock.now()
-            first = Manifest(watermark_time=now, epochs=((now, 0),), settings=Settings(**settings))
+            first = Manifest(
+                store_id=new_store_id(),
+                watermark_time=now,
+                epochs=((now, 0),),
+                settings=Settings(**settings),
+            )
             write_manifest(directory, 1, first)
             listing = survey(directory)
         number = listing.numbers["manifest"][-1]

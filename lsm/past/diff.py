@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from typing import Any, Literal, Self
 
 from lsm.errors import ClosedError
@@ -12,13 +11,13 @@ from lsm.past.window import value_in
 from lsm.state.catalog import Catalog
 from lsm.state.loaded import LoadedStore
 from lsm.state.partition import Lens, Partition
+from sstable.record import Record
 
 Kind = Literal["added", "removed", "changed"]
 _BY_VALUES: Any = None
 
 
-@dataclass(frozen=True, slots=True)
-class Difference:
+class Difference(Record):
     """One key in two states, decoded. An absent value is None, and `kind` tells it from a null."""
 
     keyspace: str | None
@@ -29,15 +28,14 @@ class Difference:
 
     def __post_init__(self) -> None:
         if self.kind is _BY_VALUES:
-            object.__setattr__(self, "kind", _kind(self.old, self.new))
+            vars(self)["kind"] = _kind(self.old, self.new)
 
 
 def _kind(old: object, new: object) -> Kind:
     return "added" if old is None else "removed" if new is None else "changed"
 
 
-@dataclass(frozen=True)
-class KeyRange:
+class KeyRange(Record):
     """The bounds of a scan, of the keyspace that has this name in each state."""
 
     name: str | None

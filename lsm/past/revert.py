@@ -7,7 +7,6 @@ the present is read until the run is in, so nothing can come between the two.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from math import inf
 from operator import itemgetter
 
@@ -29,16 +28,16 @@ from sstable.salvage import Row, RowStream
 SIGN_OF_LIFE_EVERY = 256  # keys
 
 
-@dataclass
 class Outcome:
     """What a revert has done, or would do. The counts are of keys."""
 
-    seq: int = 0
-    added: int = 0
-    changed: int = 0  # in value or in expiry
-    removed: int = 0
-    expired: int = 0  # were in that state, and stay absent
-    keyspaces: int = 0  # that come back
+    def __init__(self, seq: int = 0) -> None:
+        self.seq = seq
+        self.added = 0
+        self.changed = 0  # in value or in expiry
+        self.removed = 0
+        self.expired = 0  # were in that state, and stay absent
+        self.keyspaces = 0  # that come back
 
 
 def revert(

@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 from lsm.disk.manifest import SavedKeyspace
 from lsm.state.partition import Partition
+from sstable.record import Record
 
 
-@dataclass(frozen=True)
-class LostRange:
+class LostRange(Record):
     """Writes to the keys from `first` to `last` inclusive may be lost. None is an open end.
 
     Keys are as stored: those of a typed keyspace are encoded. Where `older_values` is true, a key
@@ -32,8 +31,7 @@ class LostRange:
         return f"keys{place} from {first} to {last} ({self.file}){older}"
 
 
-@dataclass(frozen=True)
-class LostCommits:
+class LostCommits(Record):
     """The commits from `first` to `last` inclusive. With None, how many there were is unknown."""
 
     first: int
@@ -57,8 +55,7 @@ The manifest was lost, and with it what only it records. Any key may be affected
   a keyspace whose name is unknown is called 'recovered-N', and holds plain bytes"""
 
 
-@dataclass(frozen=True, kw_only=True)
-class RepairReport:
+class RepairReport(Record, kw_only=True):
     """What `repair` saved, and what it could not."""
 
     path: str

@@ -18,7 +18,7 @@ from compaction.tables import TableInfo, Tables, Tree, overlapping
 from lsm.base.options import OnProgress, Options, Path, callback
 from lsm.disk.directory import Directory, Listing
 from lsm.disk.draft import Draft, drafting
-from lsm.disk.manifest import Manifest, SavedKeyspace, read_manifest
+from lsm.disk.manifest import Manifest, SavedKeyspace, new_store_id, read_manifest
 from lsm.disk.run_writer import RunWriter
 from lsm.disk.table_set import TableSet
 from lsm.errors import CorruptionError, Error
@@ -81,6 +81,7 @@ class _Repair:
         self._progress(self._total, self._total)
         draft.finish(
             Manifest(
+                store_id=new_store_id(),
                 flushed_seq=seq,
                 synced_seq=seq,
                 watermark=old.watermark,
@@ -147,6 +148,7 @@ class _Repair:
         seq, now = max(flushed, log.seq), time.time()
         keyspaces = self._guess_keyspaces(sorted(n for n in numbers if 0 < n < 1 << 30))
         return Manifest(
+            store_id=new_store_id(),
             flushed_seq=seq,
             watermark=seq,
             watermark_time=now,

@@ -7,7 +7,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from contextlib import suppress
-from dataclasses import replace
 from functools import partial
 
 from lsm.base.locks import Rank
@@ -21,6 +20,7 @@ from lsm.state.loaded import LoadedStore
 from lsm.upkeep.admission import Admission
 from lsm.upkeep.installer import Installer
 from lsm.upkeep.reaper import Reaper, listed_files
+from sstable.record import replace
 from sstable.run import Run
 from wal.frame import salt
 from wal.segment import Segment

@@ -5,7 +5,6 @@ from __future__ import annotations
 import errno
 import os
 from collections.abc import Callable
-from dataclasses import replace
 
 from compaction.tables import Tree
 from lsm.base.options import Options
@@ -22,6 +21,7 @@ from lsm.state.retention import Retention
 from lsm.state.tip import Tip
 from lsm.state.view import View
 from lsm.values.reader import ValueReader
+from sstable.record import replace
 
 
 class NoStoreError(FormatError, FileNotFoundError):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
 from itertools import accumulate, chain
 
 from compaction.garbage import enqueue
@@ -26,7 +25,6 @@ EVERYTHING = (b"", b"\xff" * 6)
 COMPRESSED_FLUSH = 4 << 20
 
 
-@dataclass
 class Counters:
     flushes: int = 0
     compactions: int = 0

@@ -15,7 +15,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import replace
 from typing import Any
 
 from compaction.garbage import charge, still_needed
@@ -28,6 +27,7 @@ from lsm.state.loaded import LoadedStore
 from lsm.state.retention import saved_snapshots
 from lsm.state.view import View
 from lsm.upkeep.reaper import Reaper
+from sstable.record import replace
 from sstable.run import Run
 
 

@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 from compaction.garbage import queue_length
 from compaction.tables import LEVELS, Tables, data_bytes
 from lsm.state.loaded import LoadedStore
 from lsm.upkeep.compactor import Counters
 from lsm.upkeep.reaper import held_bytes
+from sstable.record import Record
 
 
-@dataclass(frozen=True)
-class Level:
+class Level(Record):
     level: int
     runs: int
     tables: int
@@ -21,8 +19,7 @@ class Level:
     disk_bytes: int
 
 
-@dataclass(frozen=True)
-class Stats:
+class Stats(Record):
     """Counts of events run from when this handle was opened."""
 
     seq: int
