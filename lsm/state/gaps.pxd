@@ -28,6 +28,7 @@ cdef bint is_too_many(Py_ssize_t edges, Py_ssize_t key_size) noexcept
 @cython.final
 cdef class Gaps:
     cdef list surveys
+    cdef uint64_t latest
     cdef bint busy
     cdef Survey nearest(self, Pin pin)
     cdef Survey bring_to(

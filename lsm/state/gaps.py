@@ -138,6 +138,7 @@ class Gaps:
 
     def __init__(self) -> None:
         self.surveys: list[Survey] = []  # the most recently used last
+        self.latest: uint64_t = 0  # no survey is of a later state
         self.busy = False
 
     def far_edge(
@@ -197,7 +198,7 @@ class Gaps:
             usable: bint = each.seq <= pin.seq and each.time <= pin.time
             if usable and (best is None or each.seq > best.seq):
                 best = each
-                if best.seq == pin.seq:
+                if best.seq >= min(pin.seq, self.latest):
                     break
         return best
 
@@ -233,6 +234,7 @@ class Gaps:
                     del surveys[:]
                     survey = Survey(Spans(), pin.seq, pin.time)
         surveys.append(survey)
+        self.latest = max(self.latest, survey.seq)
         if len(surveys) > MAX_SURVEYS:
             del surveys[0]
         return survey
