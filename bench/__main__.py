@@ -27,7 +27,6 @@ SUITES = [
     "features",
     "past",
     "real",
-    "real_values",
     "large",
     "bulk",
     "compaction",

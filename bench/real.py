@@ -1,4 +1,7 @@
-"""Records that come with Python or the system: loaded, compacted, and read after reopening."""
+"""Records that come with Python or the system: loaded, compacted, and read after reopening.
+
+Then the large values of `real_values`.
+"""
 
 import json
 import random
@@ -9,10 +12,11 @@ import sysconfig
 import unicodedata
 from pathlib import Path
 
+from bench import real_values
+from bench.real_values import LSM_PEERS
 from bench.tools import Row, batches, call_each, check, exhaust, fresh, per_op
 
-ENGINES = ["snaplsm", "plyvel", "rocksdict", "rocksdict-zstd", "lmdb"]
-LSM_PEERS = {"plyvel", "rocksdict", "rocksdict-zstd"}
+ENGINES = ["snaplsm", "plyvel", "rocksdict", "rocksdict-zstd", "rocksdict-blobs", "lmdb"]
 FIRST_GETS, LATER_GETS = 2000, 200_000
 
 
@@ -60,7 +64,7 @@ ROWS = {
     f"{data} {name}": row._replace(label=f"{data}: {row.label}")
     for data in DATA
     for name, row in MEASURES.items()
-}
+} | real_values.ROWS
 
 
 def run(make_engine, scale):
@@ -69,6 +73,7 @@ def run(make_engine, scale):
         if pairs := pairs[: int(len(pairs) * scale)]:
             for name, figure in _measure(make_engine(), pairs, int(LATER_GETS * scale)):
                 yield f"{data} {name}", figure
+    yield from real_values.run(make_engine, scale)
 
 
 def _measure(engine, pairs, reads):

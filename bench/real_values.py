@@ -1,4 +1,4 @@
-"""Images and embeddings: values that are large, and that compression cannot shrink.
+"""The second half of `real`: images and embeddings, which compression cannot shrink.
 
 Both are made as needed, from a pool of noise. Each value starts with its own key, and is checked.
 """
@@ -9,7 +9,6 @@ import time
 from bench.engines import CACHE, written_bytes
 from bench.tools import Row, call_each, exhaust, fresh, per_op, put_all
 
-ENGINES = ["snaplsm", "plyvel", "rocksdict", "rocksdict-blobs", "lmdb"]
 LSM_PEERS = {"plyvel", "rocksdict", "rocksdict-zstd", "rocksdict-blobs"}
 ROWS = {
     "images put": Row("images of 110 KB, written twice and compacted: `put`", 3, rivals=LSM_PEERS),
@@ -18,7 +17,9 @@ ROWS = {
     "images get": Row("images: random `get`", 0.6),
     "images scan": Row("images: scan", 0.5),
     "embeddings put": Row("embeddings of 1.5 KB: `put` in batches, and compact", 1.2),
+    "embeddings written": Row("embeddings: bytes written for each byte", None, "x"),
     "embeddings get": Row("embeddings: random `get`", 0.55),
+    "embeddings scan": Row("embeddings: scan", None),
 }
 
 IMAGES, IMAGE_SIZE = 12_000, 110_000
@@ -71,17 +72,19 @@ def images(engine, count):
 
 
 def embeddings(engine, count):
-    values, seconds = Values(EMBEDDING_SIZE), 0
+    values, written, seconds = Values(EMBEDDING_SIZE), written_bytes(), 0
     for pairs in in_batches(shuffled_keys(count, 3), values, BATCH):
         seconds += timed(engine.write_batch, pairs)
     if engine.compact:
         seconds += timed(engine.compact)
     yield "embeddings put", seconds / count * 1e6
     engine.reopen()
+    yield "embeddings written", (written_bytes() - written) / (count * EMBEDDING_SIZE)
     keys, get = shuffled_keys(count, 4), engine.reader()
     assert all(get(key) == values.of(key) for key in keys[: count // 4])
     keys = fresh(keys[-count // 4 :])
     yield "embeddings get", per_op(len(keys), call_each, get, keys)
+    yield "embeddings scan", per_op(count, lambda: exhaust(engine.scan()))
     engine.close()
 
 
