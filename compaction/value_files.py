@@ -11,11 +11,12 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import NamedTuple
 
 from compaction.picker import Job
-from compaction.tables import Debt, TableInfo, Tables, Tree, overlapping
+from compaction.tables import Debt, TableInfo, Tables, Tree, data_bytes, overlapping
 from sstable.record import replace
 
 # The share of a file that may be waste before an idle store vacates it: a fifth more than it holds.
 TOLERATED_WASTE = 1 / 6
+WORTH_COMPRESSING = 7 / 8
 MANY_SMALL_FILES = 8
 SMALL_FILE = 1 << 20
 FILES_TO_A_JOB = 4  # in full files' worth of pieces, which is the most extra disk that it takes
@@ -26,10 +27,19 @@ class Separation(NamedTuple):
 
     least: int = 1 << 62  # bytes
     compress: bool = False
+    # From this size on, a value gains from a table only by being compressed or cached with its
+    # block. Where it would be neither, it is set apart too, and merges no longer copy it.
+    medium: int = 1 << 62
 
 
 class Vacating(Job):
     files: frozenset[int]
+
+
+def is_incompressible(tables: Tables, compress: bool) -> bool:
+    """Whether most of their data has proved so, or is not to be compressed at all."""
+    dense = (t for t in tables if t.packed and t.size > WORTH_COMPRESSING * t.data_bytes)
+    return not compress or 2 * data_bytes(dense) > data_bytes(tables)
 
 
 def wasteful(tree: Tree, share: float) -> dict[int, float]:

@@ -15,7 +15,6 @@ from lsm.api.mapping import Bytes
 from lsm.api.snapshot import Snapshot
 from lsm.api.with_blocks import BlockOpener
 from lsm.base.options import (
-    KIB,
     MIB,
     Duration,
     OnProgress,
@@ -71,7 +70,7 @@ def open(
     memtable_size: int = 64 * MIB,
     table_size: int = 64 * MIB,
     cache_size: int = 256 * MIB,
-    large_value_size: int = 16 * KIB,
+    large_value_size: int | None = None,
     background: bool = True,
     epoch: Duration = 1.0,
     clock: Callable[[], float] = time.time,

@@ -18,7 +18,8 @@ KIB, MIB = 1 << 10, 1 << 20
 LARGEST_SIZE = 1 << 40
 LARGEST_MEMTABLE = 2 << 30  # offsets in a log segment are 32 bits
 PATIENCE = 30.0
-_LEAST_SIZES = {"memtable_size": KIB, "table_size": KIB, "cache_size": 0, "large_value_size": 64}
+LARGE_VALUE, MEDIUM_VALUE = 16 * KIB, KIB
+_LEAST_SIZES = {"memtable_size": KIB, "table_size": KIB, "cache_size": 0}
 
 Duration = float | timedelta
 OnProgress = Callable[[int, int], object] | None
@@ -84,7 +85,7 @@ class Options(Record):
     memtable_size: int = 64 * MIB
     table_size: int = 64 * MIB
     cache_size: int = 256 * MIB
-    large_value_size: int = 16 * KIB
+    large_value_size: int | None = None
     background: bool = True
     epoch: float = 1.0
     clock: Callable[[], float] = time.time
@@ -99,6 +100,8 @@ class Options(Record):
         for name, least in _LEAST_SIZES.items():
             checked[name] = whole(name, checked[name], least, LARGEST_SIZE)
         checked["memtable_size"] = min(self.memtable_size, LARGEST_MEMTABLE)
+        if (size := self.large_value_size) is not None:
+            checked["large_value_size"] = whole("large_value_size", size, 64, LARGEST_SIZE)
         checked["epoch"] = seconds("epoch", self.epoch)
         if not 0 < self.epoch < float("inf"):
             raise ValueError(f"epoch must be a finite time above zero, not {self.epoch!r}")
@@ -123,4 +126,5 @@ class Options(Record):
 
     @property
     def separation(self) -> Separation:
-        return Separation(self.large_value_size, self.compression is not None)
+        size, compress = self.large_value_size, self.compression is not None
+        return Separation(size or LARGE_VALUE, compress, size or MEDIUM_VALUE)

@@ -14,7 +14,7 @@ from collections.abc import Callable
 from typing import Any
 
 from compaction.tables import ValueFile, Written, head_of
-from compaction.value_files import TOLERATED_WASTE, Separation
+from compaction.value_files import TOLERATED_WASTE, WORTH_COMPRESSING, Separation
 from lsm.base.process import Descriptor
 from lsm.disk.directory import Directory, Numbered
 from lsm.errors import CorruptionError
@@ -27,7 +27,7 @@ HEADER = _START + struct.pack("<I", crc32c(_START))
 LARGEST_FILE = 1 << 30  # offsets are 32 bits, and a file ends only between two values
 SPAN_SIZE = 16
 TRIAL_STEP = 7  # of so many pieces, one shows whether the rest are worth compressing
-WORTH_COMPRESSING = 7 / 8
+TRIAL_VALUES = 64
 
 
 def unknown_file(directory: Directory, number: int) -> Exception:
@@ -53,6 +53,7 @@ class ValueWriter:
         self._begun = begun
         self._on_write = on_write
         self.least = separation.least
+        self.medium = separation.medium
         self.file_size = min(file_size, LARGEST_FILE)
         self.known: dict[int, ValueFile] = {}
         self._file = Descriptor(-1)
@@ -64,17 +65,36 @@ class ValueWriter:
         self._values_only: int | None = None  # their bytes, if the segment has no other data
         self._sync_log: Callable[[], object] = lambda: None
 
-    def offer_log(self, memtable: Memtable, sync_log: Callable[[], object]) -> None:
-        """Leave a frozen memtable's large values in its segment, if they make up most of it."""
-        if logged := memtable.large_values():
-            self._segment = memtable.next_log - 1
-            large = sum(size for _, size in logged.values())
-            size = self._directory.size(self._directory.name(self._segment, "log"))
-            if min(large, memtable.data_bytes) >= (1 - TOLERATED_WASTE) * size:
-                self._logged, self._sync_log = logged, sync_log
-                if memtable.has_only_large_values():
-                    heads = [head_of(key) for _, key in logged]
-                    self._values_only, self._logged_heads = large, (min(heads), max(heads))
+    def offer_log(self, memtable: Memtable, sync_log: Callable[[], object], cached: bool) -> None:
+        """Leave a frozen memtable's large values in its segment, if they make up most of it.
+
+        Unless the store can be `cached` whole, medium ones that do not compress count as large.
+        """
+        if not (noted := memtable.large_bytes(0)):
+            return
+        self._segment = memtable.next_log - 1
+        size = self._directory.size(self._directory.name(self._segment, "log"))
+        most_of_it = (1 - TOLERATED_WASTE) * size
+        if min(noted, memtable.data_bytes) < most_of_it:
+            return
+        large = memtable.large_bytes(self.least)
+        if large < most_of_it:
+            if cached or self._would_compress(memtable):
+                return
+            self.least, large = self.medium, noted
+        self._logged, self._sync_log = memtable.large_values(self.least), sync_log
+        if large == noted and memtable.has_only_large_values():
+            heads = [head_of(key) for _, key in self._logged]
+            self._values_only, self._logged_heads = large, (min(heads), max(heads))
+
+    def _would_compress(self, memtable: Memtable) -> bool:
+        """Judged by the starts of some values, side by side as they would lie in a table."""
+        if not self._compress:
+            return False
+        directory, places = self._directory, memtable.large_values(0, TRIAL_VALUES).values()
+        with directory.opened(directory.name(self._segment, "log")) as fd:
+            sample = b"".join([directory.read_at(fd, min(n, 4096), at) for at, n in places])
+        return self.compressed(sample, struct.pack("QQ", 0, len(sample))) != [None]
 
     def find_logged(self, seq: int, key: bytes, size: int) -> tuple[int, int] | None:
         """The file and offset of a value that needs no writing."""

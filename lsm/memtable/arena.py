@@ -169,14 +169,27 @@ class Memtable:
             op = next_op(op)
         self.large_commits += only_large
 
-    def large_values(self) -> dict[tuple[int, bytes], tuple[int, int]]:
-        """By commit and key, the offset and size of each large value in this one's segment."""
-        found = {}
+    def large_bytes(self, least: size_t) -> int:
+        """In this one's segment, of the noted values that have at least that size."""
+        total: size_t = 0
         at: size_t = 0
         while at < self.logged.size:
             note = cast(pointer[Logged], self.logged.data + at)
-            key = to_bytes(slice_at(cast(p_uchar, note + 1), note.key_size))
-            found[note.seq, key] = note.offset, note.size
+            total += note.size if note.size >= least else 0
+            at += sizeof(Logged) + note.key_size
+        return total
+
+    def large_values(
+        self, least: size_t, count: cython.Py_ssize_t = -1
+    ) -> dict[tuple[int, bytes], tuple[int, int]]:
+        """By commit and key, the offset and size of each of those, or of the first `count`."""
+        found: dict[tuple[int, bytes], tuple[int, int]] = {}
+        at: size_t = 0
+        while at < self.logged.size and len(found) != count:
+            note = cast(pointer[Logged], self.logged.data + at)
+            if note.size >= least:
+                key = to_bytes(slice_at(cast(p_uchar, note + 1), note.key_size))
+                found[note.seq, key] = note.offset, note.size
             at += sizeof(Logged) + note.key_size
         return found
 

@@ -81,7 +81,7 @@ class LoadedStore:
         self.tip = Tip(view, manifest.flushed_seq, pins)
         self.tip.synced_seq = manifest.synced_seq
         self.tip.sync_default = options.sync
-        self.tip.large_value_size = options.large_value_size
+        self.tip.large_value_size = options.separation.medium
         self.retention = Retention(self.tip, manifest)
         self.catalog = Catalog(self.tip.partitions, {})
         self.catalog.add_saved(manifest.keyspaces, manifest.flushed_seq)

@@ -10,7 +10,7 @@ from compaction.horizon import Horizon
 from compaction.picker import BOTTOM, Job
 from compaction.surroundings import Surroundings
 from compaction.tables import TableInfo, Tables, Tree, Written, span, weight
-from compaction.value_files import vacated_by, with_heavy_shadow
+from compaction.value_files import is_incompressible, vacated_by, with_heavy_shadow
 from lsm.base.locks import Lock, Rank
 from lsm.disk.run_writer import RunWriter, open_streams
 from lsm.memtable.arena import Memtable
@@ -83,12 +83,16 @@ class Compactor:
         older = view.manifest.tree.runs
         with self.writer(compress=memtable.data_bytes < COMPRESSED_FLUSH, settled=False) as writer:
             writer.values.known |= view.manifest.value_files
-            writer.values.offer_log(memtable, lambda: self._sync_through(last_seq))
+            cached = self._fits_in_cache(memtable.data_bytes)
+            writer.values.offer_log(memtable, lambda: self._sync_through(last_seq), cached)
             streams = [SortedStream(memtable)]
             written = writer.write_run(list(streams), horizon, around, last_seq, self._cuts(older))
             run = self.enqueue(written, older, last_seq)
             self._installer.install(lambda tree: tree.with_fresh_run(run), flushed=memtable)
         self.counters.bytes_pruned += max(0, memtable.data_bytes - weight(run))
+
+    def _fits_in_cache(self, more: int = 0) -> bool:
+        return weight(self._store.tree.tables) + more <= self._store.options.cache_size
 
     def _sync_through(self, seq: int) -> None:
         if self._store.tip.synced_seq < seq:
@@ -158,6 +162,9 @@ class Compactor:
         )
         values = view.values
         writer.values.known |= tree.value_files
+        compress = store.options.shape.compress
+        if not self._fits_in_cache() and is_incompressible(job.tables, compress):
+            writer.values.least = writer.values.medium
         del view  # or it would keep memtables alive for the length of the merge
 
         def count(size: int) -> None:

@@ -55,7 +55,8 @@ class Workload:
             "memtable_size": self.random.choice([1024, 2048, 8192]),
             "table_size": self.random.choice([1024, 4096]),
             "compression": self.random.choice(["zstd", None]),
-            "large_value_size": self.random.choice([64, 64, 4096]),
+            "large_value_size": self.random.choice([64, 64, 4096, None]),
+            "cache_size": self.random.choice([4096, 1 << 20]),
             "shared": shared,
         }
         self._before = before
@@ -148,7 +149,7 @@ class Workload:
         return b"%03d" % self.random.randrange(40)
 
     def value(self):
-        size = 17_000 if self.random.random() < 0.01 else self.random.choice([0, 8, 60, 300])
+        [size] = self.random.choices([0, 8, 60, 300, 1500, 17_000], [24, 24, 24, 24, 3, 1])
         return (self.random.randbytes(12) * size)[:size]
 
     def space(self):

@@ -66,7 +66,7 @@ passing_options = st.fixed_dictionaries(
         "memtable_size": st.sampled_from([1024, 1024, 32768]),
         "table_size": st.sampled_from([1024, 65536]),
         "cache_size": st.sampled_from([0, 65536, 1 << 24]),
-        "large_value_size": st.sampled_from([64, 64, 150, 1 << 20]),
+        "large_value_size": st.sampled_from([64, 64, 150, None, 1 << 20]),
         "compression": st.sampled_from(["zstd", None]),
     }
 )

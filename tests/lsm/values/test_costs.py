@@ -42,6 +42,55 @@ def test_values_in_batches_stay_in_the_log_too(meter, open_db, noise):
     assert dict(db.items()) == expected
 
 
+@pytest.mark.parametrize(
+    ("options", "compressible", "apart"),
+    [
+        ({"cache_size": 1 << 20}, False, True),
+        ({"cache_size": 1 << 20, "compression": None}, True, True),
+        ({"cache_size": 1 << 20}, True, False),
+        ({"cache_size": 1 << 20, "large_value_size": 4096}, False, False),
+        ({}, False, False),
+    ],
+)
+def test_medium_values_stay_in_the_log_if_a_table_would_neither_shrink_nor_cache_them(
+    meter, open_db, noise, options, compressible, apart
+):
+    db = open_db(**options)
+    values = {key(n): noise(750) * 2 if compressible else noise(1500) for n in range(2000)}
+    db.update(values)
+    db.compact()
+    assert (db.stats().value_files, meter.written["values"]) == (apart, 0)
+    assert (meter.written["table"] < 400_000) is apart
+    assert dict(db.items()) == values
+    db.verify()
+
+
+@pytest.mark.parametrize("compressible", [False, True])
+def test_medium_values_leave_the_tables_once_the_store_outgrows_its_cache(
+    open_db, noise, compressible
+):
+    values = {key(n): noise(750) * 2 if compressible else noise(1500) for n in range(2000)}
+    with open_db() as db:
+        db.update(values)
+        db.compact()
+        assert db.stats().value_files == 0
+    db = open_db(cache_size=1 << 20)
+    db.compact()
+    assert db.stats().value_bytes_in_use == (0 if compressible else 2000 * 1500)
+    assert dict(db.items()) == values
+
+
+@pytest.mark.parametrize("cache_size", [0, 1 << 30])
+@pytest.mark.parametrize("size", [1500, SIZE])
+def test_compact_leaves_no_deleted_medium_value(open_db, path, noise, size, cache_size):
+    db, secret = open_db(cache_size=cache_size), noise(1500)
+    db.update({key(n): noise(size) for n in range(10 * SIZE // size)} | {b"secret": secret})
+    db.flush()
+    del db[b"secret"]
+    db.compact()
+    assert not any(secret[:20] in file.read_bytes() for file in path.iterdir())
+
+
 def test_without_hard_links_the_values_are_copied(open_db, path, noise):
     def refuse(name, *arguments):
         if name == "link":
