@@ -45,6 +45,14 @@ WIDE_GAP = cython.declare(size_t, 1024)  # steps: only such a gap gets into a ha
 COPY_EVERY = cython.declare(uint64_t, 256)  # commits
 
 
+class DeadRange:
+    """Where scans from one starting point have stepped over many dead versions."""
+
+    def __init__(self, origin: bytes) -> None:
+        self.smallest = self.largest = origin
+        self.steps = self.steps_since_flush = 0
+
+
 class Survey:
     """The gaps of one state. In the memtable `serial`, later versions lie from `offset` on."""
 

@@ -31,7 +31,7 @@ from cython.cimports.sstable.entry import (
 )
 
 from lsm.errors import ClosedError
-from lsm.state.tip import DeadRange
+from lsm.state.gaps import DeadRange
 
 if TYPE_CHECKING:
     from lsm.memtable.arena import Memtable

@@ -59,6 +59,7 @@ if TYPE_CHECKING:
     from lsm.disk.manifest import Manifest
     from lsm.memtable.arena import Memtable
     from lsm.state.conflicts import Commit, RecentCommits, keys_of
+    from lsm.state.gaps import DeadRange
     from lsm.state.partition import Partition
     from lsm.state.pins import Pin, Pins, new_pin
     from lsm.state.range_deletes import RangeDeletes, Tombstone
@@ -95,14 +96,6 @@ def _nothing(*_: object) -> None:
 
 def _half_applied() -> OSError:
     return OSError(errno.ENOMEM, "memory ran out after a commit was logged: reopen the store")
-
-
-class DeadRange:
-    """Where scans from one starting point have stepped over many dead versions."""
-
-    def __init__(self, origin: bytes) -> None:
-        self.smallest = self.largest = origin
-        self.steps = self.steps_since_flush = 0
 
 
 class Link:
