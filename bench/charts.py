@@ -39,7 +39,10 @@ def draw_core(results, path):
 
 
 def draw_compaction(results, path):
-    figure, grid = plt.subplots(2, 2, figsize=(9, 6.5), layout="constrained", sharex=True)
+    rows = (len(compaction.SCENARIOS) + 1) // 2
+    figure, grid = plt.subplots(
+        rows, 2, figsize=(9, 0.5 + 3 * rows), layout="constrained", sharex=True, squeeze=False
+    )
     for axes, scenario in zip(grid.flat, compaction.SCENARIOS, strict=False):
         for engine, figures in results.items():
             style = "--" if engine == "snaplsm-interval" else "-"
