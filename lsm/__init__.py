@@ -52,10 +52,14 @@ else:
         "past.changes": ("Change",),
         "past.diff": ("Difference",),
         "past.feed": ("Feed",),
+        "rescue.losses": ("LostCommits", "LostRange"),
         "rescue.repair": ("RepairReport", "repair"),
-        "upkeep.space": ("SnapshotInfo", "Space"),
-        "upkeep.stats": ("Stats",),
+        "upkeep.space": ("SnapshotInfo", "SnapshotSpace", "Space"),
+        "upkeep.stats": ("Level", "Stats"),
     }
+    # Results that were pickled with format 1 name these modules.
+    for _former in ("changes", "keyspace", "losses", "space", "stats"):
+        sys.modules[f"lsm.{_former}"] = sys.modules[__name__]
 
     def __getattr__(name):
         for home, names in _HOMES.items():

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import heapq
 from collections.abc import Iterator
+from dataclasses import dataclass
 from operator import itemgetter
 from typing import Any, Literal
 
@@ -29,13 +30,13 @@ from lsm.state.loaded import LoadedStore
 from lsm.state.partition import Lens, prefix_end
 from lsm.state.view import View
 from lsm.upkeep.installer import range_deletes
-from sstable.record import Record
 from sstable.stream import TableStream
 
 _RANGE = 0  # as a kind
 
 
-class Change(Record):
+@dataclass(frozen=True, slots=True)
+class Change:
     """Keys and values are decoded as their keyspace decodes them.
 
     A range delete runs from `key` up to `stop`, which is also its `value`. None is an open end.

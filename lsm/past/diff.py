@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from typing import Any, Literal, Self
 
 from lsm.errors import ClosedError
@@ -17,7 +18,8 @@ Kind = Literal["added", "removed", "changed"]
 _BY_VALUES: Any = None
 
 
-class Difference(Record):
+@dataclass(frozen=True, slots=True)
+class Difference:
     """One key in two states, decoded. An absent value is None, and `kind` tells it from a null."""
 
     keyspace: str | None
@@ -28,7 +30,7 @@ class Difference(Record):
 
     def __post_init__(self) -> None:
         if self.kind is _BY_VALUES:
-            vars(self)["kind"] = _kind(self.old, self.new)
+            object.__setattr__(self, "kind", _kind(self.old, self.new))
 
 
 def _kind(old: object, new: object) -> Kind:

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from lsm.disk.manifest import SavedKeyspace
 from lsm.state.partition import Partition
-from sstable.record import Record
 
 
-class LostRange(Record):
+@dataclass(frozen=True)
+class LostRange:
     """Writes to the keys from `first` to `last` inclusive may be lost. None is an open end.
 
     Keys are as stored: those of a typed keyspace are encoded. Where `older_values` is true, a key
@@ -31,7 +32,8 @@ class LostRange(Record):
         return f"keys{place} from {first} to {last} ({self.file}){older}"
 
 
-class LostCommits(Record):
+@dataclass(frozen=True)
+class LostCommits:
     """The commits from `first` to `last` inclusive. With None, how many there were is unknown."""
 
     first: int
@@ -55,7 +57,8 @@ The manifest was lost, and with it what only it records. Any key may be affected
   a keyspace whose name is unknown is called 'recovered-N', and holds plain bytes"""
 
 
-class RepairReport(Record, kw_only=True):
+@dataclass(frozen=True, kw_only=True)
+class RepairReport:
     """What `repair` saved, and what it could not."""
 
     path: str

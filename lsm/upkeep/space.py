@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from bisect import bisect_left
+from dataclasses import dataclass, field
 
 from compaction.horizon import KEEP_ALL, Horizon
 from compaction.merge import merge
@@ -18,7 +19,6 @@ from lsm.memtable.streams import SortedStream
 from lsm.state.loaded import LoadedStore
 from lsm.state.pins import Pin
 from lsm.upkeep.installer import range_deletes
-from sstable.record import Record, field
 
 # The rule is run once more without each of this many of the oldest snapshots. A younger one is
 # credited with the versions that only it reads, but not with the deletes that hide them.
@@ -26,7 +26,8 @@ EXACT_SNAPSHOTS = 8
 WARN_AT_MEMTABLES = 3
 
 
-class SnapshotInfo(Record):
+@dataclass(frozen=True)
+class SnapshotInfo:
     """A registered snapshot, and who took it."""
 
     name: str | None
@@ -36,11 +37,13 @@ class SnapshotInfo(Record):
     pid: int | None = field(default=None, kw_only=True)  # its process, unless it is named
 
 
+@dataclass(frozen=True)
 class SnapshotSpace(SnapshotInfo):
     pinned_bytes: int  # what closing it alone would free
 
 
-class Space(Record):
+@dataclass(frozen=True)
+class Space:
     """Bytes of keys and values, before compression."""
 
     live_bytes: int

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 from compaction.garbage import queue_length
 from compaction.tables import LEVELS, Tables, data_bytes
 from lsm.state.loaded import LoadedStore
 from lsm.upkeep.compactor import Counters
 from lsm.upkeep.reaper import held_bytes
-from sstable.record import Record
 
 
-class Level(Record):
+@dataclass(frozen=True)
+class Level:
     level: int
     runs: int
     tables: int
@@ -19,7 +21,8 @@ class Level(Record):
     disk_bytes: int
 
 
-class Stats(Record):
+@dataclass(frozen=True)
+class Stats:
     """Counts of events run from when this handle was opened."""
 
     seq: int
@@ -47,9 +50,9 @@ class Stats(Record):
     syncs: int
     stalls: int
     stall_seconds: float
-    value_files: int  # which hold large values, apart from the tables
-    value_file_bytes: int
-    value_bytes_in_use: int  # of those, what tables still refer to
+    value_files: int = 0  # which hold large values, apart from the tables
+    value_file_bytes: int = 0
+    value_bytes_in_use: int = 0  # of those, what tables still refer to
 
 
 def _level(number: int, runs: tuple[Tables, ...]) -> Level:

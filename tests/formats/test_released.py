@@ -3,6 +3,7 @@
 To add one, run `python -m tests.formats.test_released tests/formats/formatN`. Never rewrite one.
 """
 
+import pickle
 import random
 import shutil
 import sys
@@ -94,6 +95,22 @@ def test_a_released_store_opens_whole(archive, path, open_db):
             db.verify()
             if not read_only:
                 db.compact()
+
+
+def test_results_that_were_pickled_with_format_1_load():
+    pickled = Path(__file__).with_name("format1-results.pickle").read_bytes()
+    stats, space, snapshot, change, version, report = pickle.loads(pickled)
+    assert (stats.seq, stats.levels[0].tables, stats.value_files) == (1, 1, 0)
+    assert (space.snapshots[0].name, snapshot.name, snapshot.pid) == ("then", "then", None)
+    assert (change, version) == (lsm.Change(1, None, "put", b"k", b"v"), (1, "put", b"v"))
+    assert (report.lost_ranges[0].first, report.lost_commits[0].first) == (b"k", 2)
+
+
+@pytest.mark.parametrize(
+    "name", ["Change", "Difference", "RepairReport", "SnapshotInfo", "Space", "Stats"]
+)
+def test_results_are_dataclasses_as_encoders_tell_them(name):
+    assert "__dataclass_fields__" in vars(getattr(lsm, name))
 
 
 if __name__ == "__main__":
