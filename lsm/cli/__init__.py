@@ -8,6 +8,7 @@ from typing import Any
 
 import click
 
+from lsm import __version__
 from lsm.cli import data, demo, past, reports, undo, upkeep
 from lsm.cli.failures import one_line_failures
 from lsm.cli.process import plug_closed_streams, tidy_termination
@@ -62,7 +63,7 @@ class _Program(click.Group):
     epilog='Exit status: 0 for success, 1 for "not found", 2 for an error,'
     " 3 for a loss in repair --strict.",
 )
-@click.version_option(package_name="snaplsm", message="snaplsm %(version)s")
+@click.version_option(__version__, message="snaplsm %(version)s")
 def main() -> None:
     """Load, read and look after a store: lsm COMMAND STORE ...
 

@@ -50,6 +50,8 @@ class Header:
         """Where the columns are that `wanted` may mean."""
         if named := matching(filter(None, self.names), wanted):
             return [self.names.index(name) for name in named]
+        if not wanted.strip() and "" in self.names:
+            return [self.names.index("")]
         number = _BY_NUMBER.fullmatch(wanted if any(self.names) else _as_column(wanted))
         at = int(number[1]) - 1 if number else len(self.names)
         return [at] if self.names[at : at + 1] == [""] else []
@@ -212,7 +214,7 @@ class _Search:
             titles += bool(cells)
         if titles:
             note = f"took line {header.line} as the header, and skipped what is above it"
-            self._source.notes.append(note)
+            self._source.notes.append(f"{note}; --header-line chooses another")
 
 
 def _is_quoted_tsv(lines: list[str]) -> bool:

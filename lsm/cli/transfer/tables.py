@@ -23,6 +23,9 @@ _LOSES_DIGITS = re.compile(r"0[0-9]+|[0-9]{16,}|[0-9]+[eE][0-9]+")
 _MAY_BE_CONVERTED = re.compile(r"[0-9]|^(true|false)$", re.IGNORECASE)
 _parse = json.JSONDecoder(parse_int=Digits, parse_float=Digits).decode
 
+# A field that has a part of the key: which part, of how many, and the path to the field.
+Holder = tuple[int, int, tuple[object, ...]]
+
 
 class Table:
     """`as_text` writes ="007" for 007, the only way for CSV to tell a spreadsheet a cell's type."""
@@ -48,16 +51,18 @@ class Table:
     def write_columns(self) -> int:
         """Reads the keyspace twice, since any row may have a column that the others lack."""
         names: dict[str, None] = {}
-        needs_key = False
+        holders: set[Holder] | None = None
         for key, row in self._objects():
-            names.update(dict.fromkeys(row))
-            needs_key = needs_key or not _holds_key(row, key)
+            if not row.keys() <= names.keys():
+                names = _interleaved(names, row)
+            if holders is None or holders:
+                holders = _holders(row, key) if holders is None else holders & _holders(row, key)
             if len(names) > MOST_COLUMNS:
                 raise Failure(f"the values have over {MOST_COLUMNS:,} fields: leave out --columns")
         key_name = "key"
         while key_name in names:
             key_name = f"_{key_name}"
-        columns = [key_name, *names] if needs_key or not names else list(names)
+        columns = list(names) if _hold_keys(holders or set()) else [key_name, *names]
         self.write(BYTE_ORDER_MARK)  # without which Excel reads UTF-8 as Windows-1252
         self._write_row(map(self._inert, columns))
         count = 0
@@ -116,18 +121,41 @@ class Table:
         return f"'{cell}" if is_formula else cell
 
 
-def _leaves(item: Any) -> Iterator[str]:
+def _interleaved(names: dict[str, None], row: dict[str, Any]) -> dict[str, None]:
+    """Each new field goes before the known one that follows it in `row`, or else last."""
+    before: dict[str, list[str]] = {}
+    new: list[str] = []
+    for name in row:
+        if name in names:
+            before[name], new = new, []
+        else:
+            new.append(name)
+    return dict.fromkeys([each for name in names for each in (*before.get(name, ()), name)] + new)
+
+
+def _leaves(item: Any, path: tuple[object, ...] = ()) -> Iterator[tuple[tuple[object, ...], str]]:
     if isinstance(item, dict | list):
-        for member in item.values() if isinstance(item, dict) else item:
-            yield from _leaves(member)
+        for step, member in item.items() if isinstance(item, dict) else enumerate(item):
+            yield from _leaves(member, (*path, step))
     else:
-        yield item if isinstance(item, str) else compact_json(item)
+        yield path, item if isinstance(item, str) else compact_json(item)
 
 
-def _holds_key(row: dict[str, Any], key: str) -> bool:
-    """As an imported row does, whole or in parts."""
-    if key in row.values() or key in _leaves(row):
-        return True
-    with suppress(ValueError, RecursionError):
-        return key.startswith("[") and set(_leaves(_parse(key))) <= set(_leaves(row))
-    return False
+def _holders(row: dict[str, Any], key: str) -> set[Holder]:
+    """An imported row has its key, whole or in parts."""
+    ways = [[key]]
+    if key.startswith("["):
+        with suppress(ValueError, RecursionError):
+            ways.append([part for _, part in _leaves(_parse(key))])
+    return {
+        (at, len(parts), path)
+        for path, text in _leaves(row)
+        for parts in ways
+        for at, part in enumerate(parts)
+        if part == text
+    }
+
+
+def _hold_keys(holders: set[Holder]) -> bool:
+    parts = {(at, count) for at, count, _ in holders}
+    return any(all((at, count) in parts for at in range(count)) for _, count in parts)

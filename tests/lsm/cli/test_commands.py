@@ -300,3 +300,7 @@ def test_commands_write_beside_a_shared_program(run, open_db):
     run("snapshot", "create", "s", "first")
     run("compact", "s")
     assert (db[b"k"], db.snapshots()[0].name) == (b"v", "first")
+
+
+def test_the_version_needs_no_installed_package(run):
+    assert run("--version").stdout == f"snaplsm {lsm.__version__}\n"

@@ -216,6 +216,18 @@ def test_columns_of_uneven_objects_and_a_key_that_none_holds(run):
     assert "'z' is not a JSON object" in run("export", "s", "--columns", status=2).stderr
 
 
+@pytest.mark.parametrize("keys", [["1", "2"], ["[1,5]", "[2,5]"]])
+def test_a_key_that_no_one_field_holds_gets_a_column(run, keys):
+    run("put", "s", keys[0], '{"count": 1, "price": 5}')
+    run("put", "s", keys[1], '{"count": 5, "price": 2}')
+    assert [row[0] for row in columns(run)[0]] == ["key", *keys]
+
+
+def test_a_column_keeps_its_place_though_the_first_row_lacks_it(run):
+    run("import", "s", "-", "--key", "a", input=",a,b\n,x,1\n1,y,2\n")
+    assert columns(run)[0] == [["column 1", "a", "b"], ["", "x", "1"], ["1", "y", "2"]]
+
+
 def test_text_stays_text_in_a_spreadsheet(run):
     run("import", "s", "-", "--key", "id", input='id,=a,b\n007,"=""x""",Ann\n')
     rows, notes = columns(run)

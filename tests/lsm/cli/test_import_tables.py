@@ -131,3 +131,16 @@ def test_the_rows_number_is_a_key_or_ends_one(load, text):
         assert set(db) == {b"%d" % number for number in numbers}
         assert list(db.keyspace("numbered")) == list(numbers)
         assert list(db.keyspace("grouped")) == [("x", number) for number in numbers]
+
+
+def test_an_empty_key_means_the_column_without_a_name(load):
+    load(",a\n0,x\n1,y\n", "--key", "", key=None)
+    assert list(stored()) == [b"0", b"1"]
+
+
+@pytest.mark.parametrize("header", ["#id,n", "# id,n"])
+def test_a_header_that_is_taken_for_a_comment_can_be_chosen(load, header):
+    text = f"{header}\nann,a\nbob,b\n"
+    assert "--header-line" in load(text, "--row-number", key=None).stderr
+    load(text, "--row-number", "--header-line", "1", key=None)
+    assert column("n") == ["a", "b"]
