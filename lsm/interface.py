@@ -17,7 +17,8 @@ class Scan(Protocol[Item_co]):
 
     def __next__(self) -> Item_co: ...
 
-    def close(self) -> None: ...
+    def close(self) -> None:
+        """Release its snapshot. Twice is fine. Cost: constant."""
 
     def __enter__(self) -> Self: ...
 
@@ -27,17 +28,23 @@ class Scan(Protocol[Item_co]):
 class Cursor(Protocol[K_co, V_co, KIn_contra]):
     """What `cursor()` returns. Each move gives the pair that it comes to, or None past an end."""
 
-    def seek(self, key: KIn_contra) -> tuple[K_co, V_co] | None: ...
+    def seek(self, key: KIn_contra) -> tuple[K_co, V_co] | None:
+        """Go to the first key at or after `key`. Cost: a seek in each memtable and run."""
 
-    def first(self) -> tuple[K_co, V_co] | None: ...
+    def first(self) -> tuple[K_co, V_co] | None:
+        """Go to the first key. Cost: that of a `seek`."""
 
-    def last(self) -> tuple[K_co, V_co] | None: ...
+    def last(self) -> tuple[K_co, V_co] | None:
+        """Go to the last key. Cost: that of a `seek`."""
 
-    def next(self) -> tuple[K_co, V_co] | None: ...
+    def next(self) -> tuple[K_co, V_co] | None:
+        """Go to the key after this one. Cost: a step of a scan, or a `seek` after `prev`."""
 
-    def prev(self) -> tuple[K_co, V_co] | None: ...
+    def prev(self) -> tuple[K_co, V_co] | None:
+        """Go to the key before this one. Cost: a step of a scan, or a `seek` after `next`."""
 
-    def close(self) -> None: ...
+    def close(self) -> None:
+        """Release its snapshot. Twice is fine. Cost: constant."""
 
     def __enter__(self) -> Self: ...
 

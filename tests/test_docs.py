@@ -11,6 +11,8 @@ import sys
 import pytest
 
 import lsm
+from lsm import interface
+from lsm.aio import results
 from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -58,10 +60,11 @@ def test_the_package_s_docstring():
 
 
 def public_methods():
-    for kind in lsm.DB, lsm.Keyspace, lsm.Snapshot, lsm.Batch, lsm.Transaction:
-        for base in kind.__mro__:
-            if base.__module__.startswith("lsm."):
-                yield from (each for name, each in vars(base).items() if not name.startswith("_"))
+    names = "DB", "Keyspace", "Snapshot", "Batch", "Transaction"
+    kinds = [getattr(module, name) for module in (lsm, lsm.aio) for name in names]
+    for kind in *kinds, lsm.Feed, interface.Scan, interface.Cursor, results.Scan, results.Cursor:
+        public = (name for name in dir(kind) if not name.startswith("_"))
+        yield from (inspect.getattr_static(kind, name) for name in public)
 
 
 def test_every_public_name_has_a_docstring_and_every_call_its_cost():

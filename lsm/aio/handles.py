@@ -4,17 +4,18 @@ from __future__ import annotations
 
 import asyncio
 import time
-from collections.abc import Awaitable, Callable, Coroutine, Iterable, Mapping, Sized
+from collections.abc import Awaitable, Callable, Iterable, Mapping, Sized
 from contextlib import nullcontext, suppress
 from datetime import datetime
-from functools import partial, wraps
+from functools import partial
 from math import inf
-from typing import Any, Concatenate, Generic, ParamSpec, Self, TypeVar, overload
+from typing import Any, Generic, ParamSpec, Self, TypeVar, overload
 from weakref import WeakValueDictionary
 
 from lsm.aio.calls import call, finish, on_thread, watch_loop
 from lsm.aio.results import Cursor, Done, Feed, Opening, RangeScan, Scan
-from lsm.api import commits, db, keyspace
+from lsm.aio.twins import documented_as, quick, slow
+from lsm.api import commits, db, keyspace, snapshot
 from lsm.api.db import Isolation
 from lsm.api.keyspace import Version
 from lsm.api.mapping import Bytes, K, KIn, V, VIn
@@ -28,27 +29,10 @@ from lsm.past.diff import Difference
 
 T = TypeVar("T")
 P = ParamSpec("P")
-Coroutines = Callable[Concatenate[Any, P], Coroutine[Any, Any, T]]
 
 MANY_KEYS = 1000  # in one call: too long a job for the loop, even if nothing waits
 
 _favour_queues: WeakValueDictionary[object, asyncio.Lock] = WeakValueDictionary()
-
-
-def _quick(method: Callable[Concatenate[Any, P], T]) -> Coroutines[P, T]:
-    @wraps(method)
-    async def twin(self: Any, /, *arguments: P.args, **options: P.kwargs) -> T:
-        return await call(partial(method, self.blocking, *arguments, **options))
-
-    return twin
-
-
-def _slow(method: Callable[Concatenate[Any, P], T]) -> Coroutines[P, T]:
-    @wraps(method)
-    async def twin(self: Any, /, *arguments: P.args, **options: P.kwargs) -> T:
-        return await on_thread(partial(method, self.blocking, *arguments, **options))
-
-    return twin
 
 
 def _sized(function: Callable[[Any], T], items: Any) -> Awaitable[T]:
@@ -65,6 +49,7 @@ class _Twin:
         return f"<lsm.aio twin of {self.blocking!r}>"
 
 
+@documented_as(db.DB)
 class Reads(_Twin, Generic[K, V, KIn]):
     @overload
     async def get(self, key: KIn, default: None = None) -> V | None: ...
@@ -76,7 +61,7 @@ class Reads(_Twin, Generic[K, V, KIn]):
         return tried.result if tried.is_done else await finish(tried, get, arguments)
 
     async def contains(self, key: KIn) -> bool:
-        """What `key in db` says."""
+        """What `key in db` says. Cost: the lookup of a `get`."""
         return await call(self.blocking.__contains__, key)
 
     async def get_many(self, keys: Iterable[KIn]) -> list[V | None]:
@@ -124,6 +109,7 @@ class Reads(_Twin, Generic[K, V, KIn]):
         return _opening(Cursor, self.blocking.cursor)
 
 
+@documented_as(commits.Batch)
 class Stages(_Twin, Generic[KIn, VIn]):
     """Writes that wait for a later commit. They take effect at the call."""
 
@@ -148,6 +134,7 @@ class Stages(_Twin, Generic[KIn, VIn]):
         return Done()
 
 
+@documented_as(db.DB)
 class Updates(Reads[K, V, KIn], Generic[K, V, KIn, VIn]):
     """Calls that read and then write, alike in a transaction and on the present."""
 
@@ -167,11 +154,13 @@ class Updates(Reads[K, V, KIn], Generic[K, V, KIn, VIn]):
         await _sized(self.blocking.update, other)
 
 
+@documented_as(commits.Transaction)
 class Transacts(Updates[K, V, KIn, VIn], Stages[KIn, VIn]):
     async def touch(self, key: KIn, ttl: Duration | None) -> bool:
         return await call(self.blocking.touch, key, ttl)
 
 
+@documented_as(db.DB)
 class Collection(Updates[K, V, KIn, VIn]):
     """Writes that are each a commit."""
 
@@ -231,6 +220,7 @@ class Collection(Updates[K, V, KIn, VIn]):
         await on_thread(partial(self.blocking.compact, start, stop, progress=progress))
 
 
+@documented_as(keyspace.Keyspace)
 class _Named(_Twin):
     @property
     def name(self) -> str:
@@ -252,6 +242,7 @@ class FrozenKeyspace(_Named, Reads[Any, Any, Any]):
     """A keyspace as a snapshot sees it."""
 
 
+@documented_as(db.DB)
 class _HasKeyspaces(_Twin, Generic[T]):
     _keyspace_type: Callable[[Any], T]
 
@@ -266,6 +257,7 @@ class _HasKeyspaces(_Twin, Generic[T]):
         return self
 
 
+@documented_as(commits.Transaction)
 class _CommitBlock(_HasKeyspaces[T]):
     async def commit(self) -> int:
         return await call(self.blocking.commit)
@@ -286,6 +278,7 @@ class Batch(_CommitBlock[Stages[Any, Any]], Stages[Bytes, Bytes]):
     _keyspace_type = Stages
 
 
+@documented_as(commits.Transaction)
 class Transaction(
     _CommitBlock[Transacts[Any, Any, Any, Any]], Transacts[bytes, bytes, Bytes, Bytes]
 ):
@@ -299,6 +292,7 @@ class Transaction(
         return Done()
 
 
+@documented_as(snapshot.Snapshot)
 class Snapshot(_HasKeyspaces[FrozenKeyspace], Reads[bytes, bytes, Bytes]):
     """As `lsm.Snapshot`."""
 
@@ -323,25 +317,26 @@ class Snapshot(_HasKeyspaces[FrozenKeyspace], Reads[bytes, bytes, Bytes]):
         self.blocking.close()
 
 
+@documented_as(db.DB)
 class DB(_HasKeyspaces[Keyspace], Collection[bytes, bytes, Bytes, Bytes]):
     """As `lsm.DB`. Any number of tasks, loops and threads may use it."""
 
     blocking: db.DB
     _keyspace_type = Keyspace
 
-    keyspaces = _quick(db.DB.keyspaces)
-    drop_keyspace = _slow(db.DB.drop_keyspace)
-    create_snapshot = _slow(db.DB.create_snapshot)
-    drop_snapshot = _slow(db.DB.drop_snapshot)
-    snapshots = _quick(db.DB.snapshots)
-    flush = _slow(db.DB.flush)
-    sync = _slow(db.DB.sync)
-    vacuum = _slow(db.DB.vacuum)
-    space = _slow(db.DB.space)
-    stats = _slow(db.DB.stats)
-    verify = _slow(db.DB.verify)
-    checkpoint = _slow(db.DB.checkpoint)
-    refresh = _slow(db.DB.refresh)
+    keyspaces = quick(db.DB.keyspaces)
+    drop_keyspace = slow(db.DB.drop_keyspace)
+    create_snapshot = slow(db.DB.create_snapshot)
+    drop_snapshot = slow(db.DB.drop_snapshot)
+    snapshots = quick(db.DB.snapshots)
+    flush = slow(db.DB.flush)
+    sync = slow(db.DB.sync)
+    vacuum = slow(db.DB.vacuum)
+    space = slow(db.DB.space)
+    stats = slow(db.DB.stats)
+    verify = slow(db.DB.verify)
+    checkpoint = slow(db.DB.checkpoint)
+    refresh = slow(db.DB.refresh)
 
     @property
     def path(self) -> str:
@@ -374,7 +369,10 @@ class DB(_HasKeyspaces[Keyspace], Collection[bytes, bytes, Bytes, Bytes]):
         *,
         sync: bool | None = None,
     ) -> T:
-        """Await `fn(transaction)` and commit, again and again until it wins."""
+        """Await `fn(transaction)` and commit, again and again until it wins.
+
+        Cost: a transaction for each attempt.
+        """
         retries = Retries(await call(getattr, self.blocking, "_admission"))
         is_nested = writer_name.get() is not None
         name = writer_name.set(id(retries))
@@ -417,7 +415,7 @@ class DB(_HasKeyspaces[Keyspace], Collection[bytes, bytes, Bytes, Bytes]):
         return Feed(begin, inf if timeout is None else seconds("timeout", timeout))
 
     async def close(self) -> None:
-        """It goes on to its end even if it is cancelled."""
+        """As `lsm.DB.close`, and to its end even if it is cancelled. Cost: a flush."""
         await asyncio.shield(on_thread(self.blocking.close))
 
     async def __aexit__(self, *exception: object) -> None:
@@ -440,7 +438,10 @@ def _opening(twin: Callable[[Any], Any], begin: Callable[[], Any]) -> Opening[An
 
 def _twin_of_open(plain: Callable[P, db.DB]) -> Callable[P, Opening[DB]]:
     def open(*arguments: P.args, **options: P.kwargs) -> Opening[DB]:
-        """As `lsm.open`, with the same options. Await it, or use it in `async with`."""
+        """As `lsm.open`, with the same options. Await it, or use it in `async with`.
+
+        Cost: that of `lsm.open`, on a thread.
+        """
 
         async def opened() -> DB:
             return DB(await on_thread(partial(plain, *arguments, **options)))
@@ -458,7 +459,7 @@ def wrap(blocking: db.DB) -> DB: ...
 @overload
 def wrap(blocking: keyspace.Keyspace) -> Keyspace: ...
 def wrap(blocking: db.DB | keyspace.Keyspace) -> DB | Keyspace:
-    """The twin of a store or a keyspace that is already open. Both may be used."""
+    """The twin of a store or a keyspace that is already open. Both may be used. Cost: constant."""
     if isinstance(blocking, db.DB):
         return DB(blocking)
     if isinstance(blocking, keyspace.Keyspace):

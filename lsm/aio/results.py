@@ -11,6 +11,7 @@ from typing import Any, Generic, Self, TypeVar
 
 from lsm import interface
 from lsm.aio.calls import call, call_if_quick, lead, leader_of, on_thread
+from lsm.aio.twins import documented_as
 from lsm.base.waiting import attempt
 
 T = TypeVar("T")
@@ -56,7 +57,7 @@ class Closing:
         raise NotImplementedError
 
     async def close(self) -> None:
-        """Release its snapshot. Twice is fine."""
+        """Release its snapshot. Twice is fine. Cost: constant."""
         self._close()
 
     aclose = close
@@ -68,6 +69,7 @@ class Closing:
         self._close()
 
 
+@documented_as(interface.Cursor)
 class Cursor(Closing, Generic[K, V, KIn]):
     """As `lsm.interface.Cursor`, with each move a coroutine."""
 

@@ -200,3 +200,21 @@ class Transacts(Reads[K, V, KIn], Stages[KIn, VIn], MutableMapping[K, V]):  # ty
         Cost: a `get` and a `put`. A large value that has been flushed is not written again.
         """
         return bool(self._try_touch(key, ttl, None))
+
+    if not TYPE_CHECKING:  # the inherited signatures hold
+
+        def pop(self, key, *default, **named):
+            """Remove `key` and return its value, or a default. Cost: a `get` and a `delete`."""
+            return super().pop(key, *default, **named)
+
+        def popitem(self):
+            """Remove and return the first pair. Cost: a seek, a `get` and a `delete`."""
+            return super().popitem()
+
+        def setdefault(self, key, default=None):
+            """The value of `key`, which is set to `default` if it has none. Cost: a `get`."""
+            return super().setdefault(key, default)
+
+        def update(self, other=(), /, **named):
+            """Put the pairs. Cost: their size."""
+            super().update(other, **named)
