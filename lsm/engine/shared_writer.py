@@ -145,6 +145,7 @@ class SharedWriter(Writer):
         turns.share(self.scheduler.gate, Rank.GATE)
         turns.share(self.compactor.flush_lock, Rank.FLUSH)
         self._apply(settings)
+        self.scheduler.note_epoch()
         self.scheduler.start()
 
     def _door(self) -> Bracket:
@@ -267,8 +268,10 @@ class SharedWriter(Writer):
 
     def _sync_before_leaving(self) -> None:
         tip = self.store.tip
+        if tip.bytes_committed or tip.synced_seq < tip.seq:
+            self.scheduler.note_epoch()
+            self.scheduler.log_epochs()
         if tip.synced_seq < tip.seq:
-            tip.log_epoch(*self.store.retention.note_time())
             tip.sync()
 
     def _release(self) -> None:

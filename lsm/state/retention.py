@@ -39,7 +39,7 @@ class Retention:
         tip.clock.now()
         tip.catch_up()
         epoch = tip.clock.latest, tip.seq
-        due = max(tip.next_epoch, self._unchanged_since())
+        due = self._unchanged_since()
         if self.timeline.time_of(epoch[1]) <= due < epoch[0]:
             self.timeline.note(due, epoch[1])
         self.timeline.note(*epoch)

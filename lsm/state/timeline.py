@@ -22,11 +22,13 @@ class Timeline:
     def __init__(self, epochs: tuple[Epoch, ...] = ()) -> None:
         self._epochs = epochs
         self.heard: list[Epoch] = []  # from other handles, in any order
+        self.heard_through = -1  # the latest commit of any that `epochs` has taken in
 
     @property
     def epochs(self) -> tuple[Epoch, ...]:
         if heard := self.heard[:]:
             self._epochs = _merged({*self._epochs, *heard})
+            self.heard_through = max(self.heard_through, *map(_seq, heard))
             del self.heard[: len(heard)]
         return self._epochs
 
@@ -54,6 +56,10 @@ class Timeline:
         epochs = self.epochs
         count = bisect_right(epochs, seq, key=_seq)
         return epochs[count - 1][0] if count else float("-inf")
+
+    def latest_of(self, seq: int) -> list[Epoch]:
+        """The first and the last note of `seq`, unless a later commit has been noted."""
+        return [epoch for epoch in self.epochs[-2:] if epoch[1] == seq]
 
     def between(self, watermark: int, last_seq: int) -> tuple[Epoch, ...]:
         """The epochs that matter to the states from `watermark` to `last_seq`."""

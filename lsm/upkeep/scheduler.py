@@ -147,22 +147,27 @@ class Scheduler:
         self.collect_scanned()
 
     def _end_epoch(self) -> None:
-        tip = self._tip
-        retention = self._store.retention
-        seq = retention.note_time()[1]
+        tip, timeline = self._tip, self._store.retention.timeline
+        seq = self._store.retention.note_time()[1]
         wrote, self._epoch_bytes = tip.bytes_committed > self._epoch_bytes, tip.bytes_committed
         self._is_bystander = self.background and tip.link is not None and not wrote
+        if self._is_bystander:  # it logs only what those who wrote have not, an epoch later
+            self._unlogged = [each for each in self._unlogged if each[1] > timeline.heard_through]
+            self.log_epochs()
         if seq == self._epoch_seq:
             self._quiet_epochs += 1
         else:
-            self._epoch_seq, self._quiet_epochs = seq, 0
+            self._epoch_seq, self._quiet_epochs, self._unlogged = seq, 0, timeline.latest_of(seq)
             if not self._is_bystander:
-                latest = retention.timeline.epochs[-2:]  # when it was due, and now
-                self._unlogged = [epoch for epoch in latest if epoch[1] == seq]
                 self.log_epochs()
         if tip.synced_seq < seq and tip.write_refusal is None:
             tip.sync()
         self._reaper.sweep()  # which also notices if the store has been removed
+
+    def note_epoch(self) -> None:
+        """For a shared handle that comes or goes: it may never see an epoch end."""
+        retention = self._store.retention
+        self._unlogged = retention.timeline.latest_of(retention.note_time()[1])
 
     def log_epochs(self) -> None:
         """Tell other handles of the last epoch. With no segment, that waits for the next commit."""
