@@ -13,8 +13,9 @@ from __future__ import annotations
 import os
 import time
 import weakref
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
 from lsm.base.options import Options
@@ -34,6 +35,7 @@ from lsm.state.clock import Clock
 from lsm.state.loaded import LoadedStore, shut, survey
 from lsm.state.recovery import LogFiles
 from lsm.state.replay import MalformedRecordError, SkippedCommitError
+from lsm.upkeep.worker import Worker
 from lsm.values.reader import ValueReader
 from sstable.run import Run
 from wal.frame import salt
@@ -58,6 +60,12 @@ class _Found(NamedTuple):
 
 def _read_only() -> Error:
     return ReadOnlyError("the store is open read-only")
+
+
+def _call_weakly(method: weakref.WeakMethod[Callable[[], None]]) -> None:
+    if (call := method()) is not None:
+        with suppress(Exception):  # the next read meets it too, and raises it
+            call()
 
 
 class Follower:
@@ -86,9 +94,21 @@ class Follower:
         if options.shared:
             tip.link = self.replayer
         self.store.retention.note_later_time()
+        self._stop_ticking: Callable[[], object] = lambda: None
+        if options.shared and options.read_only and options.background:
+            tip.on_fork = partial(_call_weakly, weakref.WeakMethod(self._start_ticking))
+            self._start_ticking()
+
+    def _start_ticking(self) -> None:
+        """Catch up once an epoch, or an idle reader would keep replaced files."""
+        tick = partial(_call_weakly, weakref.WeakMethod(self.catch_up))
+        ticker = Worker("lsm-epoch", lambda: None, tick, self.store.options.epoch)
+        self._stop_ticking = weakref.finalize(self, ticker.stop)
+        ticker.start()
 
     def _prepare(self) -> None:
         self._board: Board | None = None
+        self._watched = 0  # the inode of its file
         self.store.tip.pins_hold_views = True
         self.store.tip.write_refusal = _read_only
 
@@ -102,6 +122,7 @@ class Follower:
         self.store.retention.note_later_time()
 
     def close(self) -> None:
+        self._stop_ticking()
         self._directory.close()
         shut(self.store.tip)
         if self._board is not None:
@@ -246,9 +267,17 @@ class Follower:
     # Where to look. A reader trusts only the directory.
 
     def _watch(self) -> Board | None:
-        if self._board is None and self.store.options.shared:
-            self._board = watch_board(self._directory.system, self._directory.place(LOCK))
-            self.store.tip.clock.board = self._board
+        """Someone may have deleted LOCK as stale, and the next writer made another."""
+        if not self.store.options.shared:
+            return None
+        system, place = self._directory.system, self._directory.place(LOCK)
+        try:
+            inode = system.stat(place).st_ino
+        except OSError:
+            return None
+        if self._board is None or inode != self._watched:
+            self.store.tip.clock.board = self._board = watch_board(system, place)
+            self._watched = inode
         return self._board
 
     def _survey(self) -> Listing:

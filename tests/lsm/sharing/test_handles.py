@@ -208,6 +208,37 @@ def test_a_time_finds_commits_that_the_next_writer_did_not_make(open_db, clock, 
     assert [asking.snapshot(at=each)[b"k"] for each in times] == [key(0), key(1), key(2)]
 
 
+@pytest.mark.parametrize("background", [False, True])
+@pytest.mark.parametrize("end", [lsm.DB.close, abandon])
+def test_a_time_finds_the_commits_of_writers_that_saw_no_epoch_end(open_db, clock, end, background):
+    options = {"shared": True, "clock": clock, "background": background, "epoch": 1000}
+    open_db(**options, keep_history=1e6)
+    times, dies_untimed = [], background and end is abandon
+    for number in range(4):
+        writer = open_db(**options)
+        clock.advance(1)
+        writer.put(b"k", key(number), sync=True)
+        end(writer)
+        clock.advance(100)
+        # A commit reads no clock where threads do, so only the next writer notes one that died.
+        times.append(datetime.fromtimestamp(clock.now - (0 if dies_untimed else 50), UTC))
+    asking = open_db(**options)
+    assert [asking.snapshot(at=each)[b"k"] for each in times] == list(map(key, range(4)))
+
+
+def test_a_handle_that_does_not_write_logs_the_epochs_that_no_writer_does(open_db, clock):
+    options = {"shared": True, "clock": clock, "background": True, "epoch": 1000}
+    idle, writer = open_db(**options, keep_history=1e6), open_db(**options)
+    times = []
+    for number in range(4):
+        writer[b"k"] = key(number)
+        clock.advance(100)
+        idle._backend.scheduler._tick()
+        times.append(datetime.fromtimestamp(clock.now, UTC))
+    asking = open_db(**options)
+    assert [asking.snapshot(at=each)[b"k"] for each in times] == list(map(key, range(4)))
+
+
 def test_a_stale_snapshot_is_not_passed_off_as_recent(pair, clock):
     a, b = pair
     with a.snapshot():
@@ -301,6 +332,43 @@ def test_a_shared_reader_is_current_beside_either_kind_of_writer(open_db, path, 
             writer.compact()
             assert (len(before), len(reader)) == (100 * life, 100 * life + 100)
         abandon(writer) if life else writer.close()
+
+
+def test_an_idle_shared_reader_lets_go_of_replaced_files(open_db):
+    db = open_db()
+    db[b"k"] = b"old"
+    db.flush()
+    reader = open_db(read_only=True, shared=True, background=True, epoch=0.01)
+    before = reader.snapshot()
+    db[b"k"] = b"new"
+    db.compact()
+    eventually(lambda: reader._backend.store.tip.seq == 2)
+    assert before[b"k"] == b"old" and db.stats().held_bytes > 0
+    before.close()
+    eventually(lambda: db.vacuum() == db.stats().held_bytes == 0)
+
+
+@pytest.mark.parametrize("close", [False, True])
+def test_a_shared_readers_thread_ends_with_it(db, path, close):
+    before = set(threading.enumerate())
+    reader = lsm.open(path, read_only=True, shared=True, epoch=1000)
+    [thread] = set(threading.enumerate()) - before
+    if close:
+        reader.close()
+    else:
+        del reader
+    eventually(lambda: not thread.is_alive())
+
+
+def test_a_shared_reader_finds_a_new_lock_file(open_db, path):
+    with open_db() as db:
+        db[b"k"] = b"old"
+    reader = open_db(read_only=True, shared=True)
+    (path / "LOCK").unlink()
+    db = open_db()
+    reader.refresh()
+    db[b"k"] = b"new"
+    assert reader[b"k"] == b"new"
 
 
 def test_a_board_left_by_a_crash_is_not_believed(pair, path, tmp_path, open_db):
