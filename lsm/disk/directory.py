@@ -267,7 +267,10 @@ class Directory:
         self.closed = True
         lock, self._lock, self._folder = self._lock, None, None
         if lock is not None:
-            lock.close()
+            try:
+                lock.unlock()
+            finally:
+                lock.descriptor.close()  # compiled, so that Ctrl-C cannot come before it
 
     # Failures that stop all writes.
 

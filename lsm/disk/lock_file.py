@@ -51,7 +51,7 @@ def is_announced(system: FileSystem, place: Place) -> bool:
 
 
 class LockFile:
-    """An open LOCK. Its lock goes with `close`, with the object, and never to a forked child."""
+    """An open LOCK. Its lock goes with its descriptor, and never to a forked child."""
 
     def __init__(self, system: FileSystem, place: Place, flags: int) -> None:
         self._system = system
@@ -85,7 +85,7 @@ class LockFile:
     def note_log(self, number: int) -> None:
         self._system.write(self.fileno(), CREATED + _note(number), 0)
 
-    def close(self) -> None:
-        with self.descriptor as fd:
-            if self.fileno() >= 0:  # a child that is about to `exec` may still have a copy
-                self._system.unlock(fd)
+    def unlock(self) -> None:
+        """To close it is not enough: a child that is about to `exec` may still have a copy."""
+        if self.fileno() >= 0:
+            self._system.unlock(self.fileno())
