@@ -62,8 +62,14 @@ class SharedInstaller(Installer):
             number = self.next_number()
             manifest = replace(manifest, next_file=number + 1)
             expect = partial(board.expect_manifest, number)
-            write_manifest(self._store.directory, number, manifest, expect)
-            board.announce_manifest(number)
+            try:
+                write_manifest(self._store.directory, number, manifest, expect)
+                board.announce_manifest(number)
+            except BaseException:
+                # If it has appeared, it holds from now, and not from some later job's `settle`.
+                with suppress(OSError, Error):
+                    self._turns.settle()
+                raise
         if ingested is not None:
             tip.keys_ingested += sum(table.summary.keys for table in ingested.tables)
         tip.catch_up()

@@ -41,6 +41,13 @@ def test_ctrl_c_anywhere_near_the_lock_leaves_the_store_free_to_open():
     assert interleaving.play(chosen) > 0.9 * len(chosen)
 
 
+def test_ctrl_c_in_a_shared_manifest_leaves_no_change_to_appear_later():
+    files = "lsm/disk/manifest.py", "lsm/sharing/upkeep.py"
+    cases = interleaving.plan(0, scenes=["make_keyspace"], shared=True)
+    chosen = [c for c in cases if c.way == INTERRUPT and c.point.place.startswith(files)]
+    assert interleaving.play(chosen, shared=True) > 0.9 * len(chosen)
+
+
 def test_the_cut_has_every_kind_of_point_and_of_disturbance(cases):
     kinds = {"line", "exit", "clock", "codec", "progress", "log"}
     assert {case.point.kind for case in cases} == kinds
