@@ -72,7 +72,7 @@ def test_the_wheel_has_compiled_modules_sources_and_types(shell):
     assert site.name == "site-packages"
     for package in ("lsm", "wal", "sstable", "compaction"):
         assert (site / package / "py.typed").exists()
-        compiled = list((site / package).glob(f"*{EXTENSION_SUFFIXES[0]}"))
+        compiled = list((site / package).rglob(f"*{EXTENSION_SUFFIXES[0]}"))
         assert compiled
         assert all(each.with_name(each.name.split(".")[0] + ".py").exists() for each in compiled)
     assert re.fullmatch(r"snaplsm \d+\.\d+\S*\n", shell("lsm", "--version").stdout)
