@@ -22,8 +22,8 @@ ENGINES = ["snaplsm", "lmdb", "sqlite"]
 TARGETS = {"put": 2, "get": 1.5, "mixed": 2, "increment": 1}
 LABELS = {"put": "`put`", "get": "`get`", "mixed": "90% gets", "increment": "increment"}
 ROWS = {
-    f"{name} {count}": Row(f"{label}, {count} processes", TARGETS[name] if count == 4 else 1)
-    for count in (1, 4, 16)
+    f"{name} {count}": Row(f"{label}, {processes}", TARGETS[name] if count == 4 else 1)
+    for count, processes in {1: "1 process", 4: "4 processes", 16: "16 processes"}.items()
     for name, label in LABELS.items()
 } | {
     "synced 4": Row("synced `put`, 4 processes"),
