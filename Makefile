@@ -92,10 +92,11 @@ asan: $(VENV)/.build
 	cd $(ASAN_TREE) && CC=$$PWD/cc LDSHARED="$$PWD/cc -shared" \
 		$(abspath $(BIN))/python setup.py -q build_ext --inplace
 
+# The build's name keeps out the free-threaded one. conda-forge changed its form with 3.13.
 build/python-%/bin/python:
 	@command -v micromamba >/dev/null || { echo "install python$* or micromamba" >&2; exit 1; }
 	micromamba create -qy -p $(abspath build/python-$*) -c conda-forge \
-		'python=$*.*=*_cp$(subst .,,$*)'
+		'python=$*.*=*_$(if $(filter 3.11 3.12,$*),cpython,cp$(subst .,,$*))'
 
 # A checkout is linked into its environment, not installed, so pip does not read these itself.
 requirements = $(BIN)/python -c 'import tomllib; file = tomllib.load(open("pyproject.toml", "rb")); \
