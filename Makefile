@@ -9,10 +9,12 @@ PACKAGES := wal sstable compaction lsm
 HEADERS := $(shell find $(PACKAGES) -name '*.pxd')
 COMPILED := $(wildcard $(HEADERS:.pxd=.py))
 
-.PHONY: build help demo test test-newer test-long test-package lint torture fuzz storm asan \
+.PHONY: build checked help demo test test-newer test-long test-package lint torture fuzz storm asan \
 	bench microbench dist clean
 
 build: $(VENV)/.built ## make a virtual environment, and compile what has changed
+
+checked: $(VENV)/.checked ## the modules that have hooks, with those on, for the simulator
 
 help: ## list these targets; ARGS=... goes to the program that a target runs
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "%-14s%s\n", $$1, $$2 }' Makefile
@@ -20,7 +22,7 @@ help: ## list these targets; ARGS=... goes to the program that a target runs
 demo: build ## show what snapshots keep, and what compaction frees
 	@$(BIN)/python -m lsm demo
 
-test: build $(VENV)/.dev $(VENV)/.peers ## the tests
+test: checked $(VENV)/.dev $(VENV)/.peers ## the tests
 	$(BIN)/pytest -q -n 2 $(ARGS)
 
 NEWER_FOUND := $(shell python$(NEWER) -c 'import sys; print(sys.executable)' 2>/dev/null)
@@ -52,7 +54,7 @@ lint: build $(VENV)/.dev ## ruff, mypy, the layers, and borrowed references in c
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/python -m tests.lint.borrows
 
-torture: build ## the long forms of the durability tests
+torture: checked ## the long forms of the durability tests
 	$(BIN)/python -X faulthandler -m tests.durability.torture $(ARGS)
 
 ASAN_TREE := build/asan
@@ -119,4 +121,8 @@ $(VENV)/.dev $(VENV)/.peers $(VENV)/.bench: $(VENV)/.%: $(VENV)/.extras
 $(VENV)/.built: $(VENV)/.build setup.py $(HEADERS) $(COMPILED)
 	$(BIN)/python setup.py -q build_ext --inplace
 	$(BIN)/python -c 'import os, site; print(os.getcwd(), file=open(site.getsitepackages()[0] + "/checkout.pth", "w"))'
+	@touch $@
+
+$(VENV)/.checked: $(VENV)/.built
+	LSM_CHECKED=1 $(BIN)/python setup.py -q build_ext --build-lib build/checked --build-temp build/checked/objects
 	@touch $@

@@ -1,6 +1,10 @@
-"""Compile every module that has a .pxd file beside it."""
+"""Compile every module that has a .pxd file beside it.
+
+With LSM_CHECKED set, compile only those that have hooks (lsm/base/hooks.pxd), with the hooks on.
+"""
 
 import os
+import re
 import sys
 from pathlib import Path
 
@@ -16,6 +20,9 @@ sources = [
     for header in sorted(Path(package).rglob("*.pxd"))
     if header.with_suffix(".py").exists()
 ]
+if is_checked := "LSM_CHECKED" in os.environ:
+    hooked = re.compile(r"cimports\.lsm\.(base\.hooks|disk\.board) ")
+    sources = [source for source in sources if hooked.search(source.read_text())]
 jobs = os.cpu_count() or 1
 
 if __name__ == "__main__":
@@ -26,7 +33,7 @@ if __name__ == "__main__":
                     ".".join(source.with_suffix("").parts),
                     [str(source)],
                     extra_compile_args=[
-                        "-O3",
+                        *(["-O0", "-DLSM_CHECKED"] if is_checked else ["-O3"]),
                         "-fno-plt",  # one jump less in each call to the interpreter
                         "-g0",
                         "-fno-strict-aliasing",

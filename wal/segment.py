@@ -28,7 +28,7 @@ from cython.cimports.libc import errno as c_errno
 from cython.cimports.libc.stdint import uint32_t, uint64_t
 from cython.cimports.libc.string import memcpy
 from cython.cimports.posix import mman
-from cython.cimports.posix.unistd import close, pwrite, usleep
+from cython.cimports.posix.unistd import close, pwrite
 from cython.cimports.wal.frame import HEADER_SIZE, LAST_FRAME, Frame
 from cython.cimports.wal.segment import prefault, remap, this_thread
 
@@ -52,6 +52,8 @@ class Files(Protocol):
 
     reserves_blocks: bool  # so that writing to a mapped file cannot fail
     write_at: Callable[..., int]
+    read_into: Callable[..., int]
+    pause: Callable[[float], None]
 
     def create_log(self, number: int) -> int: ...
     def open_log(self, number: int) -> int: ...
@@ -172,8 +174,7 @@ class Segment:
         for _ in range(5000):
             if self.grower in (0, thread):
                 break
-            with cython.nogil:
-                usleep(200)
+            self.files.pause(0.0002)
         if needed <= self.reserved:
             return 0
         start: size_t = max(self.reserved, self.size) if self.reserved else 0

@@ -13,6 +13,7 @@ cdef class Tail:
     cdef readonly Segment segment
     cdef readonly size_t offset
     cdef readonly bint ended
+    cdef object read_into
     cdef uint64_t base
     cdef int fd
     cdef uint32_t salt
@@ -26,4 +27,5 @@ cdef class Tail:
     cdef void look_afresh(self) noexcept
     cdef bint peek(self, size_t limit) except -1
     cdef void step(self) noexcept
+    cdef size_t read(self, unsigned char* into, size_t size, size_t offset) except? 0
     cdef unsigned char* bytes_at(self, size_t size, size_t limit) except? NULL

@@ -13,7 +13,6 @@ from cython.cimports.cpython.exc import PyErr_SetFromErrno
 from cython.cimports.libc import errno
 from cython.cimports.libc.stdint import uint32_t, uint64_t
 from cython.cimports.libc.stdlib import free, malloc
-from cython.cimports.posix.stat import fstat, struct_stat
 from cython.cimports.posix.unistd import pread
 from cython.cimports.wal.frame import HEADER_SIZE, LAST_FRAME, Frame
 from cython.cimports.wal.tail import OPEN_END
@@ -22,13 +21,23 @@ from wal.frame import header
 
 if TYPE_CHECKING:
     from wal.frame import frame_checksum
-    from wal.segment import Segment
+    from wal.segment import Files, Segment
 else:
     from cython.cimports.wal.frame import frame_checksum
 
 FIRST_READ = cython.declare(size_t, 1024)
 LARGEST_READ = cython.declare(size_t, 1 << 20)
 _HEADER = cython.declare(bytes, header())
+
+
+def read_into(fd: cython.int, into: size_t, size: size_t, offset: uint64_t) -> int:
+    """`pread` to the address `into`. It keeps the GIL, and makes no object that is collected."""
+    while True:
+        got = pread(fd, cast(p_uchar, into), size, offset)
+        if got >= 0:
+            return got
+        if errno.errno != errno.EINTR:
+            PyErr_SetFromErrno(OSError)
 
 
 class Tail:
@@ -40,12 +49,14 @@ class Tail:
     def __init__(
         self,
         number: int,
+        files: Files | None = None,
         file: Any = None,
         salt: uint32_t = 0,
         segment: Segment | None = None,
     ) -> None:
         self.number = number
         self.base: uint64_t = (number & 0xFFFFFFFF) << 32
+        self.read_into: Any = None if files is None else files.read_into
         self.file = file
         self.fd = -1 if file is None else file.fileno()
         self.salt = salt
@@ -133,11 +144,9 @@ class Tail:
             return self.segment.mapping + self.offset
         if self.offset + size <= self.buffer_start + self.buffer_size and self.buffer_size:
             return self.buffer + (self.offset - self.buffer_start)
-        status = cython.declare(struct_stat)
-        if size > LARGEST_READ and (
-            fstat(self.fd, address(status)) or self.offset + size > cast(size_t, status.st_size)
-        ):
-            return NULL
+        last = cython.declare(cython.uchar)
+        if size > LARGEST_READ and not self.read(address(last), 1, self.offset + size - 1):
+            return NULL  # before a size that may be damaged is allocated
         wanted: size_t = min(max(size, self.read_ahead), limit - self.offset)
         self.read_ahead = min(4 * self.read_ahead, LARGEST_READ)
         self.buffer_start, self.buffer_size = self.offset, 0
@@ -149,11 +158,12 @@ class Tail:
                 raise MemoryError
         while self.buffer_size < size:
             have: size_t = self.buffer_size
-            got = pread(self.fd, self.buffer + have, wanted - have, self.offset + have)
+            got = self.read(self.buffer + have, wanted - have, self.offset + have)
             if got == 0:
                 return NULL
-            if got > 0:
-                self.buffer_size += got
-            elif errno.errno != errno.EINTR:
-                PyErr_SetFromErrno(OSError)
+            self.buffer_size += got
         return self.buffer
+
+    def read(self, into: p_uchar, size: size_t, offset: size_t) -> size_t:
+        read_into = self.read_into
+        return read_into(self.fd, cast(size_t, into), size, offset)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import asyncio
-import time
 from collections.abc import Awaitable, Callable, Iterable, Mapping, Sized
 from contextlib import nullcontext, suppress
 from datetime import datetime
@@ -21,6 +20,7 @@ from lsm.api.keyspace import Version
 from lsm.api.mapping import Bytes, K, KIn, V, VIn
 from lsm.api.retries import Retries
 from lsm.base.options import Duration, OnProgress, seconds
+from lsm.base.threads import monotonic
 from lsm.base.waiting import attempt, writer_name
 from lsm.codecs import Codec
 from lsm.errors import ConflictError
@@ -381,7 +381,7 @@ class DB(_HasKeyspaces[Keyspace], Collection[bytes, bytes, Bytes, Bytes]):
                 queue = self._favour_queue() if retries.is_favoured and not is_nested else None
                 async with queue or nullcontext():
                     with await call(retries.next_turn):
-                        started = time.monotonic()
+                        started = monotonic()
                         transaction = await self.transaction(isolation, sync=sync)
                         try:
                             async with transaction:
@@ -389,7 +389,7 @@ class DB(_HasKeyspaces[Keyspace], Collection[bytes, bytes, Bytes, Bytes]):
                         except ConflictError:
                             if not transaction.blocking._access.lost:
                                 raise
-                await asyncio.sleep(retries.after_conflict(time.monotonic() - started))
+                await asyncio.sleep(retries.after_conflict(monotonic() - started))
         finally:
             with suppress(ValueError):  # the collector is closing an abandoned coroutine
                 writer_name.reset(name)

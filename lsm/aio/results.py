@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import asyncio
-import time
 from collections import deque
 from collections.abc import Awaitable, Callable, Generator
 from contextlib import AbstractAsyncContextManager
@@ -12,6 +11,7 @@ from typing import Any, Generic, Self, TypeVar
 from lsm import interface
 from lsm.aio.calls import call, call_if_quick, lead, leader_of, on_thread
 from lsm.aio.twins import documented_as
+from lsm.base.threads import monotonic
 from lsm.base.waiting import attempt
 
 T = TypeVar("T")
@@ -147,8 +147,8 @@ class Scan(Closing, Generic[T]):
         self._fetching = on_thread(self._fetch_batch)
 
     def _fetch_batch(self) -> None:
-        deadline = time.monotonic() + BATCH_SECONDS
-        while not self._ended and time.monotonic() < deadline:
+        deadline = monotonic() + BATCH_SECONDS
+        while not self._ended and monotonic() < deadline:
             self._step()
 
     def _step(self) -> None:
@@ -191,18 +191,18 @@ class Feed(Scan[T]):
     def __init__(self, open_feed: Callable[[], Any], timeout: float) -> None:
         super().__init__(open_feed)
         self._timeout = timeout
-        self._renewed = time.monotonic()
+        self._renewed = monotonic()
 
     async def _fetch(self) -> None:
-        feed, deadline = self._source, time.monotonic() + self._timeout
+        feed, deadline = self._source, monotonic() + self._timeout
         tip = feed._store.tip
         while feed.position == tip.seq and not self._ended:
-            left = min(max(deadline - time.monotonic(), 0), LONGEST_WAIT)
+            left = min(max(deadline - monotonic(), 0), LONGEST_WAIT)
             leader = leader_of("feed", tip)
-            if left and leader and time.monotonic() < self._renewed + RENEW_EVERY:
+            if left and leader and monotonic() < self._renewed + RENEW_EVERY:
                 await asyncio.wait([leader], timeout=left)
                 continue
-            self._renewed = time.monotonic()
+            self._renewed = monotonic()
             waiting = on_thread(feed.wait, min(left, 1e-4) if leader else left)
             if await (waiting if leader else lead("feed", tip, waiting)):
                 break
@@ -211,8 +211,8 @@ class Feed(Scan[T]):
         await super()._fetch()
 
     def _fetch_batch(self) -> None:
-        deadline = time.monotonic() + BATCH_SECONDS
+        deadline = monotonic() + BATCH_SECONDS
         while not self._ended and self._source.wait(0):
             self._step()
-            if time.monotonic() >= deadline:
+            if monotonic() >= deadline:
                 break

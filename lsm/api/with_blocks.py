@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any, Self
 
 import cython
 from cython import cast, double
-from cython.cimports.lsm.base.waiting import monotonic
 
 from lsm.api.retries import Retries
 from lsm.base.options import seconds
@@ -18,12 +17,14 @@ if TYPE_CHECKING:
     from lsm.access.direct import PastAccess
     from lsm.access.transaction import TransactionAccess
     from lsm.api.methods import Handle
+    from lsm.base.threads import monotonic
     from lsm.state.loaded import LoadedStore
     from lsm.state.pins import Pin
     from lsm.state.tip import Tip
 else:
     from cython.cimports.lsm.access.direct import PastAccess
     from cython.cimports.lsm.access.transaction import TransactionAccess
+    from cython.cimports.lsm.base.threads import monotonic
     from cython.cimports.lsm.state.tip import Tip
 
 _LOST = cython.declare(object, object())

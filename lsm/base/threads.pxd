@@ -21,6 +21,8 @@ cdef class Bell:
     cpdef int ring(self) noexcept
     cpdef bint wait(self, double seconds) except -1
 
+cpdef double monotonic() noexcept
+cdef bint nap(double seconds) noexcept nogil
 cpdef object current_task()
 cpdef bint is_green() except -1
 cdef void run_native(void* work) noexcept nogil

@@ -1,20 +1,29 @@
-"""Threads and waits that stay right when gevent or eventlet has patched the standard library.
+"""The engine's one source of threads, sleeps and elapsed time, so a simulator can take them over.
 
-Upkeep always gets real threads. A greenlet that has to wait lets the other greenlets run.
+They stay right when gevent or eventlet has patched the standard library. Upkeep always gets real
+threads, and a greenlet that has to wait lets the other greenlets run.
 """
 
 from __future__ import annotations
 
+import sys
 import threading
 import time
 from collections.abc import Callable
 from sys import is_finalizing
 
 import cython
-from cython import NULL, bint, cast, double, p_void
+from cython import NULL, Py_ssize_t, address, bint, cast, double, p_void
 from cython.cimports.cpython.exc import PyErr_CheckSignals
 from cython.cimports.cpython.ref import Py_DECREF, Py_INCREF
 from cython.cimports.lsm.base import threads as native
+from cython.cimports.lsm.base.hooks import (
+    IS_SIMULATED,
+    simulated_time,
+    simulated_wait,
+    simulated_wake,
+)
+from cython.cimports.posix.time import CLOCK_MONOTONIC, clock_gettime, nanosleep, timespec
 
 GREEN_POLL = cython.declare(double, 0.001)  # seconds
 
@@ -37,6 +46,24 @@ def is_green() -> bint:
 def is_own_thread() -> bool:
     """Whether `start_thread` made the running thread."""
     return bool(native.in_own_thread)
+
+
+def monotonic() -> double:
+    if IS_SIMULATED:
+        return simulated_time()
+    now = cython.declare(timespec)
+    clock_gettime(CLOCK_MONOTONIC, address(now))
+    return now.tv_sec + 1e-9 * now.tv_nsec
+
+
+def nap(seconds: double) -> bint:
+    """Sleep for under a second, without the GIL. False if a signal cut it short."""
+    if IS_SIMULATED:
+        simulated_wait(-1, seconds)
+        return True
+    length = cython.declare(timespec)
+    length.tv_sec, length.tv_nsec = 0, cast(cython.long, seconds * 1e9)
+    return nanosleep(address(length), NULL) == 0
 
 
 def pause(seconds: float) -> None:
@@ -66,6 +93,7 @@ class Bell:
     def ring(self) -> cython.int:
         if not self.rung:
             self.rung = True
+            simulated_wake(cast(Py_ssize_t, self.lock))
             native.PyThread_release_lock(self.lock)
         return 0
 
@@ -78,6 +106,9 @@ class Bell:
             seconds = 0
         microseconds = cast(cython.longlong, min(max(seconds, 0.0), 1e6) * 1e6)
         with cython.nogil:
+            if IS_SIMULATED and not self.rung:
+                simulated_wait(cast(Py_ssize_t, self.lock), microseconds * 1e-6 + 1e-6)
+                microseconds = 0
             outcome = native.PyThread_acquire_lock_timed(self.lock, microseconds, True)
         if outcome == native.PY_LOCK_ACQUIRED:
             self.rung = False
@@ -92,6 +123,8 @@ def start_thread(name: str, work: Callable[[], None]) -> bool:
         native.in_own_thread = True
         work()
 
+    if IS_SIMULATED:
+        return bool(sys.lsm_controller.start_thread(name, run))  # type: ignore[attr-defined]
     if not is_green() and _threading.get_ident.__module__ == "_thread":
         try:
             threading.Thread(target=run, name=name, daemon=True).start()

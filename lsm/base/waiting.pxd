@@ -2,16 +2,9 @@ cimport cython
 
 cdef extern from *:
     """
-    #include <time.h>
-    static inline double lsm_seconds(void) {
-        struct timespec now;
-        clock_gettime(CLOCK_MONOTONIC, &now);
-        return now.tv_sec + 1e-9 * now.tv_nsec;
-    }
     static __thread void* lsm_attempt __attribute__((unused));
     static __thread double lsm_busy_since __attribute__((unused));
     """
-    double monotonic "lsm_seconds"() noexcept nogil
     void* current_attempt "lsm_attempt"
     double busy_since "lsm_busy_since"
 

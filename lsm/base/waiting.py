@@ -24,9 +24,9 @@ from cython.cimports.lsm.base import waiting as native
 from lsm import errors
 
 if TYPE_CHECKING:
-    from lsm.base.threads import current_task
+    from lsm.base.threads import current_task, monotonic
 else:
-    from cython.cimports.lsm.base.threads import current_task
+    from cython.cimports.lsm.base.threads import current_task, monotonic
 
 TURN = cython.declare(double, 0.001)  # seconds for which calls may keep an event loop to themselves
 _OUR_SOURCES = cython.declare(
@@ -75,8 +75,8 @@ def attempt(
     made: Attempt = Attempt.__new__(Attempt)
     if on_busy is not None and native.busy_since == 0:
         on_busy()
-        native.busy_since = native.monotonic()
-    elif on_busy is not None and native.monotonic() - native.busy_since > TURN:
+        native.busy_since = monotonic()
+    elif on_busy is not None and monotonic() - native.busy_since > TURN:
         made.is_turn_over, made.turn_began = True, native.busy_since
         return made
     made.frame = native.PyEval_GetFrame()

@@ -1,10 +1,14 @@
 cimport cython
 from libc.stdint cimport uint32_t, uint64_t
 
+from lsm.base.hooks cimport step
+
 cdef extern from *:
     """
-    #define lsm_load(at) __atomic_load_n(at, __ATOMIC_SEQ_CST)
-    #define lsm_store(at, value) __atomic_store_n(at, value, __ATOMIC_RELEASE)
+    #define lsm_load(at) (lsm_step("load", #at), __atomic_load_n(at, __ATOMIC_SEQ_CST))
+    #define lsm_store(at, to) (lsm_step("store", #at), __atomic_store_n(at, to, __ATOMIC_RELEASE))
+    #define lsm_add(at, more) (lsm_step("add", #at), __sync_fetch_and_add(at, more))
+    #define lsm_swap(at, old, to) (lsm_step("swap", #at), __sync_bool_compare_and_swap(at, old, to))
     #define lsm_fence() __atomic_thread_fence(__ATOMIC_SEQ_CST)
     #if defined(__x86_64__)
     #define lsm_relax() __builtin_ia32_pause()
@@ -28,9 +32,9 @@ cdef extern from *:
     uint64_t load "lsm_load"(uint64_t*) noexcept nogil
     uint32_t load32 "lsm_load"(uint32_t*) noexcept nogil
     void store "lsm_store"(uint64_t*, uint64_t) noexcept nogil
-    uint64_t add "__sync_fetch_and_add"(uint64_t*, uint64_t) noexcept nogil
-    bint swap "__sync_bool_compare_and_swap"(uint64_t*, uint64_t, uint64_t) noexcept nogil
-    bint swap32 "__sync_bool_compare_and_swap"(uint32_t*, uint32_t, uint32_t) noexcept nogil
+    uint64_t add "lsm_add"(uint64_t*, uint64_t) noexcept nogil
+    bint swap "lsm_swap"(uint64_t*, uint64_t, uint64_t) noexcept nogil
+    bint swap32 "lsm_swap"(uint32_t*, uint32_t, uint32_t) noexcept nogil
     void fence "lsm_fence"() noexcept nogil
     void relax "lsm_relax"() noexcept nogil
     void sleep_on "lsm_sleep_on"(uint32_t*, uint32_t, long nanoseconds) noexcept nogil

@@ -23,6 +23,7 @@ from cython.cimports.cpython.unicode import PyUnicode_DATA, PyUnicode_GET_LENGTH
 from cython.cimports.libc.math import INFINITY
 from cython.cimports.libc.stdint import uint32_t, uint64_t
 from cython.cimports.libc.string import memcpy, memset
+from cython.cimports.lsm.base.hooks import IS_SIMULATED, simulated_wait, simulated_wake
 from cython.cimports.lsm.disk.board import (
     COMMIT,
     FILE_NAME,
@@ -266,6 +267,8 @@ class Board:
     def free(self, lock: cython.int, token: uint32_t) -> cython.int:
         word = address(self.header.locks[lock])
         if not swap32(word, token, 0) and swap32(word, token | WAITERS, 0):
+            if IS_SIMULATED:
+                simulated_wake(lock)
             wake(word)
         return 0
 
@@ -273,7 +276,10 @@ class Board:
         word = address(self.header.locks[lock])
         held: uint32_t = load32(word)
         if held and swap32(word, held, held | WAITERS):
-            sleep_on(word, held | WAITERS, nanoseconds)
+            if IS_SIMULATED:
+                simulated_wait(lock, nanoseconds * 1e-9)
+            else:
+                sleep_on(word, held | WAITERS, nanoseconds)
 
     def wait(self, lock: cython.int, seconds: double) -> None:
         """Until the lock is released, or for that part of a second."""

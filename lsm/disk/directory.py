@@ -22,8 +22,6 @@ from __future__ import annotations
 import errno
 import os
 import re
-import shutil
-import time
 import weakref
 from collections import defaultdict
 from collections.abc import Callable
@@ -33,7 +31,7 @@ from typing import Any
 from lsm.base.locks import Lock, Rank
 from lsm.base.options import Path
 from lsm.base.process import Descriptor, sync_at_exit
-from lsm.base.threads import pause
+from lsm.base.threads import monotonic, pause
 from lsm.disk import fs
 from lsm.disk.fs import Place
 from lsm.disk.lock_file import CREATED, LOCK, REPAIR_BYTE, LockFile, is_announced, noted_log
@@ -107,6 +105,7 @@ class Directory:
         self.system = fs.system
         self.read_at = self.system.read_at
         self.write_at = self.system.write_at
+        self.read_into = self.system.read_into
         self.closed = False  # then another writer may own the files
         self.names_lock = Lock(Rank.NAMES)  # so that no name changes once `closed` is set
         self.sync_failure: int | None = None  # its errno
@@ -148,9 +147,8 @@ class Directory:
         return True
 
     def is_link(self, place: str) -> bool:
-        name, folder = fs.locate(place)
         with suppress(OSError):
-            return bool(os.readlink(name, dir_fd=folder))
+            return bool(self.system.read_link(place))
         return False
 
     def is_replaced(self) -> bool:
@@ -186,9 +184,9 @@ class Directory:
     def lock(self, *, shared: bool = False, timeout: float | None = None) -> None:
         if shared and (reason := self.system.why_not_shared(self.place())):
             raise CannotShareError(errno.ENOTSUP, f"cannot share the store: {reason}", self.path)
-        deadline = time.monotonic() + (timeout or 0)
+        deadline = monotonic() + (timeout or 0)
         while not self._try_lock(shared=shared):
-            if time.monotonic() >= deadline:
+            if monotonic() >= deadline:
                 raise locked_by(self.path, self.seats().pids())
             pause(0.005)
         self.reserves_blocks = self.system.reserves_blocks(self.place())
@@ -295,7 +293,7 @@ class Directory:
         return Descriptor(self.system.open(path, flags))
 
     def read_all(self, fd: int) -> bytes:
-        size = os.fstat(fd).st_size
+        size = self.system.stat_file(fd).st_size
         data = self.read_at(fd, size, 0)
         while len(data) < size and (more := self.read_at(fd, size - len(data), len(data))):
             data += more
@@ -337,8 +335,7 @@ class Directory:
     def remove_folder(self, path: str) -> None:
         with self.names_lock.hold():
             self.check_owned()
-            name, folder = fs.locate(path)
-            shutil.rmtree(name, ignore_errors=True, dir_fd=folder)
+            self.system.remove_tree(path)
 
     def sync_file(self, fd: int) -> None:
         self._sync(self.system.sync, fd)
@@ -365,6 +362,8 @@ class Directory:
             self._report_failure()
 
     # For the log.
+
+    pause = staticmethod(pause)
 
     def create_log(self, number: int) -> int:
         """The caller keeps the store from closing, so this need not wait behind a deletion."""

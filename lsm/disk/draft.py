@@ -48,7 +48,7 @@ def drafting(path: Path, source: str, first_number: int = 1) -> Iterator[Draft]:
             directory.sync_failure = None  # nothing that it may have dropped is to be kept
             _erase(directory)
             if not existed:
-                os.rmdir(directory.path)
+                directory.system.rmdir(directory.path)
         raise
 
 

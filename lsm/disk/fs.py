@@ -5,6 +5,7 @@ from __future__ import annotations
 import errno
 import fcntl
 import os
+import shutil
 import struct
 import sys
 from collections.abc import Callable
@@ -15,6 +16,7 @@ from lsm.base.process import Descriptor
 from lsm.base.waiting import before_wait
 from sstable.file import read_at, start_writing, watch_slow_reads
 from wal.segment import write_at
+from wal.tail import read_into
 
 T = TypeVar("T")
 
@@ -71,7 +73,9 @@ def clear_of_stdio(fd: int) -> int:
 
 class FileSystem:
     read_at = staticmethod(read_at)
-    write_at = staticmethod(write_at)  # for the log: keeps the GIL
+    # These two are for the log, and keep the GIL.
+    write_at = staticmethod(write_at)
+    read_into = staticmethod(read_into)
     start_writing = staticmethod(start_writing)
 
     def create(self, path: str) -> int:
@@ -85,6 +89,26 @@ class FileSystem:
 
     def stat(self, path: str) -> os.stat_result:
         return _at(path, os.stat)
+
+    def stat_file(self, fd: int) -> os.stat_result:
+        return os.fstat(fd)
+
+    def read_link(self, path: str) -> str:
+        name, folder = locate(path)
+        return os.readlink(name, dir_fd=folder)
+
+    def read(self, fd: int, size: int, offset: int) -> bytes:
+        """For a file that is known to be in memory, so that an event loop may wait for it."""
+        return os.pread(fd, size, offset)
+
+    def write_in_place(self, fd: int, data: bytes, offset: int) -> None:
+        """For the board, which no sync is owed."""
+        while data:
+            done = os.pwrite(fd, data, offset)
+            data, offset = data[done:], offset + done
+
+    def truncate(self, fd: int, size: int) -> None:
+        os.ftruncate(fd, size)
 
     def write(self, fd: int, data: Any, offset: int) -> int:
         return os.pwrite(fd, data, offset)
@@ -118,6 +142,13 @@ class FileSystem:
 
     def mkdir(self, path: str) -> None:
         _at(path, os.mkdir)
+
+    def rmdir(self, path: str) -> None:
+        _at(path, os.rmdir)
+
+    def remove_tree(self, path: str) -> None:
+        name, folder = locate(path)
+        shutil.rmtree(name, ignore_errors=True, dir_fd=folder)
 
     def listdir(self, path: str) -> list[str]:
         # Opened afresh, since threads and forks would share one descriptor's position.

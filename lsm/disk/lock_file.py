@@ -60,7 +60,7 @@ class LockFile:
         while forks != forks_made():  # or a child may have a copy that it will not close
             forks = forks_made()
             self.descriptor = Descriptor(system.open(place, flags), private=True)
-        self._identity = os.fstat(self.descriptor.fileno())
+        self._identity = system.stat_file(self.descriptor.fileno())
 
     def fileno(self) -> int:
         return self.descriptor.fileno()

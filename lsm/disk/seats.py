@@ -57,8 +57,8 @@ class Seats:
     def clear_away(self) -> None:
         """Give back the seats' space. No one may have a seat, or be about to take one."""
         with suppress(OSError):
-            if os.fstat(self._lock.fileno()).st_size > FIRST_SEAT:
-                os.ftruncate(self._lock.fileno(), FIRST_SEAT)
+            if self._system.stat_file(self._lock.fileno()).st_size > FIRST_SEAT:
+                self._system.truncate(self._lock.fileno(), FIRST_SEAT)
 
     def take(self, *, small: bool = False) -> Board:
         """A `small` seat grows as needed, and leaves a snapshot out if it cannot."""
@@ -90,7 +90,7 @@ class Seats:
         with suppress(OSError):
             if pids := sorted({each.pid for each in self.occupants() if each.pid}):
                 return pids
-        pid = board.pid_in(os.pread(self._lock.fileno(), FIRST_SEAT, HEADER_START))
+        pid = board.pid_in(self._system.read(self._lock.fileno(), FIRST_SEAT, HEADER_START))
         return [pid] if pid else []
 
     def posts(self) -> Iterator[tuple[int, Posted]]:
@@ -104,13 +104,13 @@ class Seats:
                 yield from ((occupant.pid, each) for each in posts)
 
     def _numbers(self) -> range:
-        return range(-((FIRST_SEAT - self._look(os.fstat).st_size) // SEAT_SIZE))
+        return range(-((FIRST_SEAT - self._look(self._system.stat_file).st_size) // SEAT_SIZE))
 
     def _is_taken(self, number: int) -> bool:
         return self._look(self._system.is_byte_locked, FIRST_SEAT_BYTE + number)
 
     def _read(self, number: int, size: int = FIRST_LOOK) -> bytes:
-        return self._look(os.pread, size, _offset(number))
+        return self._look(self._system.read, size, _offset(number))
 
     def _look(self, call: Callable[..., T], *arguments: int) -> T:
         """If the handle is closed meanwhile, the descriptor may have been another file's."""
@@ -122,14 +122,12 @@ class Seats:
 
     def _write(self, data: bytes, offset: int) -> None:
         # Written, not just sized, so that the mapped pages have blocks behind them.
-        while data:
-            done = os.pwrite(self._lock.fileno(), data, offset)
-            data, offset = data[done:], offset + done
+        self._system.write_in_place(self._lock.fileno(), data, offset)
 
 
 def watch_board(system: FileSystem, place: Place) -> Board | None:
     """The header, for a handle that may not write. None until a writer has made one."""
     with suppress(OSError), Descriptor(system.open(place)) as fd:
-        if os.fstat(fd).st_size >= FIRST_SEAT:
+        if system.stat_file(fd).st_size >= FIRST_SEAT:
             return Board(fd)
     return None

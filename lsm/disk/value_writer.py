@@ -122,7 +122,7 @@ class ValueWriter:
         directory, number = self._directory, self._adopted
         self._sync_log()  # through the log, which alone can tell whether an earlier sync failed
         with directory.opened(directory.name(number, "values"), os.O_RDWR) as fd:
-            size = os.fstat(fd).st_size
+            size = directory.system.stat_file(fd).st_size
             directory.sync_file(fd)  # for its size, with the room that was reserved
         slack = 0 if self._values_only is None else size - self._values_only
         self.known[number] = ValueFile(number, size, slack, *self._logged_heads)

@@ -7,7 +7,6 @@ come and go one at a time, through the door: a lock on one byte of LOCK.
 from __future__ import annotations
 
 import os
-import time
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -15,7 +14,7 @@ from typing import Any
 from lsm.base.locks import Lock, Rank, reentrant_call
 from lsm.base.options import Options
 from lsm.base.process import Bracket, Descriptor
-from lsm.base.threads import current_task, pause
+from lsm.base.threads import current_task, monotonic, pause
 from lsm.base.waiting import before_wait
 from lsm.disk.board import Board
 from lsm.disk.directory import Directory, locked_by
@@ -107,7 +106,7 @@ class _SeatedFollower(Follower):
         directory, key = self._directory, salt(self.store.manifest.store_id, number)
         segment = Segment(directory, number, directory.open_log(number), key, SEGMENT_CAPACITY)
         segment.join()
-        return Tail(number, Descriptor(clear_of_stdio(os.dup(segment.fd))), key, segment)
+        return Tail(number, directory, Descriptor(clear_of_stdio(os.dup(segment.fd))), key, segment)
 
 
 class SharedWriter(Writer):
@@ -161,10 +160,10 @@ class SharedWriter(Writer):
         return Bracket(partial(_at_doors.append, visit), partial(_at_doors.remove, visit))
 
     def _enter_door(self, patience: float) -> bool:
-        directory, deadline = self._directory, time.monotonic() + patience
+        directory, deadline = self._directory, monotonic() + patience
         take = partial(directory.system.try_lock_byte, at=DOOR_BYTE, exclusive=True)
         while not take(directory.lock_descriptor.fileno()):
-            if time.monotonic() >= deadline:
+            if monotonic() >= deadline:
                 return False
             pause(0.001)
         return True

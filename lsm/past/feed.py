@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from math import inf
 from typing import Self
 
 from lsm.base.options import Duration, seconds
+from lsm.base.threads import monotonic
 from lsm.disk.lock_file import LOCK
 from lsm.disk.seats import watch_board
 from lsm.errors import ClosedError, Error, SnapshotTooOldError
@@ -40,9 +40,9 @@ class _Lookout:
         has_news = vigil.note_board()  # first, so that a later commit ends the next wait
         if self._refresh is None:
             store.tip.look()
-        elif has_news or time.monotonic() >= self._refresh_due:
+        elif has_news or monotonic() >= self._refresh_due:
             self._refresh()
-            self._refresh_due = time.monotonic() + self.patience
+            self._refresh_due = monotonic() + self.patience
         return store.tip.seq
 
     @property
@@ -125,14 +125,14 @@ class Feed:
 
         Cost: a look at memory every 2 ms, without the GIL.
         """
-        deadline = time.monotonic() + (inf if timeout is None else seconds("timeout", timeout))
+        deadline = monotonic() + (inf if timeout is None else seconds("timeout", timeout))
         lookout = self._lookout
         try:
             while lookout is not None and not self._ended:
                 position = self._position
                 if position < self._through or lookout.last_seq() != position:
                     break
-                if (left := deadline - time.monotonic()) <= 0:
+                if (left := deadline - monotonic()) <= 0:
                     return False
                 self._hold(position)  # anew, or it would hold back the clock, or files
                 lookout.vigil.keep(position, min(left, lookout.patience))

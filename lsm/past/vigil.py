@@ -6,23 +6,23 @@ without the GIL, and between naps looks at a few words of memory: the tip's and 
 
 from __future__ import annotations
 
-import time
 from typing import TYPE_CHECKING
 
 import cython
-from cython import NULL, address, bint, double
+from cython import address, bint, double
 from cython.cimports.cpython.exc import PyErr_CheckSignals
 from cython.cimports.libc.math import ceil
 from cython.cimports.libc.stdint import uint64_t
 from cython.cimports.lsm.disk.board import load
-from cython.cimports.posix.time import nanosleep, timespec
+
+from lsm.base.threads import pause
 
 if TYPE_CHECKING:
-    from lsm.base.threads import is_green
+    from lsm.base.threads import is_green, nap
     from lsm.disk.board import Board
     from lsm.state.tip import Tip
 else:
-    from cython.cimports.lsm.base.threads import is_green
+    from cython.cimports.lsm.base.threads import is_green, nap
 
 NAP = cython.declare(double, 0.002)  # seconds: a commit waits half of it, on average
 
@@ -59,12 +59,11 @@ class Vigil:
         naps: double = ceil(seconds / NAP)
         if is_green():
             while naps > 0 and self.is_quiet(board, seq):
-                time.sleep(NAP)
+                pause(NAP)
                 naps -= 1
             return
-        nap = cython.declare(timespec)
-        nap.tv_sec, nap.tv_nsec = 0, cython.cast(cython.long, min(NAP, seconds) * 1e9)
+        length: double = min(NAP, seconds)
         with cython.nogil:
-            while naps > 0 and self.is_quiet(board, seq) and nanosleep(address(nap), NULL) == 0:
+            while naps > 0 and self.is_quiet(board, seq) and nap(length):
                 naps -= 1
         PyErr_CheckSignals()

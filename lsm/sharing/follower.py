@@ -10,8 +10,6 @@ On its own this is a read-only handle, which changes nothing on disk.
 
 from __future__ import annotations
 
-import os
-import time
 import weakref
 from collections.abc import Callable, Iterable
 from contextlib import suppress
@@ -20,7 +18,7 @@ from typing import NamedTuple
 
 from lsm.base.options import Options
 from lsm.base.process import Descriptor
-from lsm.base.threads import pause
+from lsm.base.threads import monotonic, pause
 from lsm.base.waiting import before_wait
 from lsm.disk.board import Board
 from lsm.disk.directory import Directory, Listing
@@ -157,8 +155,8 @@ class Follower:
         self._retention.tidy()
 
     def _attempts(self) -> Iterable[None]:
-        deadline = time.monotonic() + PATIENCE
-        while time.monotonic() < deadline:
+        deadline = monotonic() + PATIENCE
+        while monotonic() < deadline:
             yield
             pause(0.0002)
         raise Error(f"the manifest of {self._directory.path} stayed locked for {PATIENCE:.0f} s")
@@ -248,8 +246,9 @@ class Follower:
             return True
         if self._examined is None and not tail.ended:  # only a power cut leaves a hole
             self._examined = False
-            fd = tail.file.fileno()
-            rest = self._directory.read_at(fd, os.fstat(fd).st_size - tail.offset, tail.offset)
+            directory, fd = self._directory, tail.file.fileno()
+            size = directory.system.stat_file(fd).st_size
+            rest = directory.read_at(fd, size - tail.offset, tail.offset)
             return rest.count(0) < len(rest)
         return bool(tail.is_blocked())
 
@@ -308,4 +307,4 @@ class Follower:
 
     def _open_tail(self, number: int) -> Tail:
         file = self._directory.opened(self._directory.name(number, "log"))
-        return Tail(number, file, salt(self.store.manifest.store_id, number))
+        return Tail(number, self._directory, file, salt(self.store.manifest.store_id, number))

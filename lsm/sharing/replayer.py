@@ -19,7 +19,6 @@ import cython
 from cython import address, bint, cast, double, p_uchar, pointer, size_t
 from cython.cimports.libc.math import INFINITY, NAN
 from cython.cimports.libc.stdint import uint32_t, uint64_t
-from cython.cimports.lsm.base.waiting import monotonic
 from cython.cimports.lsm.disk.board import COMMIT, load, load32, raise_to, relax, store, swap32
 from cython.cimports.lsm.memtable.arena import arena_needed, has_slots
 from cython.cimports.lsm.memtable.ops import RECORD_HEAD, SEQ_SIZE, Op
@@ -34,6 +33,7 @@ from lsm.state.replay import MalformedRecordError, SkippedCommitError
 
 if TYPE_CHECKING:
     from lsm.base.process import Uninterrupted
+    from lsm.base.threads import monotonic
     from lsm.disk.board import Board
     from lsm.disk.manifest import Manifest
     from lsm.memtable.arena import Memtable
@@ -47,6 +47,7 @@ if TYPE_CHECKING:
     from wal.tail import Tail
 else:
     from cython.cimports.lsm.base.process import Uninterrupted
+    from cython.cimports.lsm.base.threads import monotonic
     from cython.cimports.lsm.memtable.arena import Memtable
     from cython.cimports.lsm.state.conflicts import Commit, keys_of
     from cython.cimports.lsm.state.range_deletes import RangeDeletes, Tombstone

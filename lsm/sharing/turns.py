@@ -7,13 +7,12 @@ when the holder has shown no sign of life for the `patience` of its options.
 from __future__ import annotations
 
 import os
-import time
 from collections.abc import Callable
 from functools import partial
 
 from lsm.base.locks import Lock, Rank, holds_a_lock, reentrant_call
 from lsm.base.process import Bracket
-from lsm.base.threads import is_green, pause
+from lsm.base.threads import is_green, monotonic, pause
 from lsm.base.waiting import before_wait, before_wait_for_room
 from lsm.disk.board import COMMIT_LOCK, Board
 from lsm.errors import LockedError
@@ -79,7 +78,7 @@ class Turns:
             before_wait_for_room(self._tip)
             occupant = self._directory.seats().occupant(token)
             # It may need a lock that the call which we interrupted holds.
-            if occupant is None or time.monotonic() >= until or holds_a_lock():
+            if occupant is None or monotonic() >= until or holds_a_lock():
                 self.board.end_favour(token)
             else:
                 pause(0.0002)
@@ -131,8 +130,8 @@ class Turns:
                 continue
             sign = token, board.head if lock == COMMIT_LOCK else beat
             if sign != last_sign:
-                last_sign, since = sign, time.monotonic()
-            if time.monotonic() - since >= patience:
+                last_sign, since = sign, monotonic()
+            if monotonic() - since >= patience:
                 return pid
             if self._tip.refusal is not None and lock not in (COMMIT_LOCK, Rank.SYNC):
                 raise closed()

@@ -23,6 +23,7 @@ from cython import NULL, address, bint, cast, double, p_uchar, pointer, size_t
 from cython.cimports.libc.math import INFINITY
 from cython.cimports.libc.stdint import uint64_t
 from cython.cimports.libc.string import memcpy
+from cython.cimports.lsm.base.hooks import committing
 from cython.cimports.lsm.disk.board import load, store, swap32
 from cython.cimports.lsm.memtable.arena import arena_needed, has_slots, home_slot
 from cython.cimports.lsm.memtable.ops import (
@@ -409,6 +410,7 @@ class Tip:
         first = cast(pointer[Op], record.data + RECORD_HEAD)
         end = cast(pointer[Op], record.data + record.size)
         seq: uint64_t = self.seq + 1
+        committing(seq)
         memcpy(record.data + RECORD_HEAD - SEQ_SIZE, address(seq), SEQ_SIZE)
         prefetch(home_slot(memtable, hash_key(op_key(first))))
         op = first

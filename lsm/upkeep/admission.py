@@ -6,14 +6,13 @@ one else has. So no writer can wait on work that is not being done.
 
 from __future__ import annotations
 
-import time
 from contextlib import suppress
 from functools import partial
 
 from compaction.picker import FRESH_RUNS
 from lsm.base.locks import holds_a_lock
 from lsm.base.process import Bracket
-from lsm.base.threads import pause
+from lsm.base.threads import monotonic, pause
 from lsm.base.waiting import before_wait, current_writer
 from lsm.errors import ReentrantCallError
 from lsm.memtable.arena import FIRST_CAPACITY, Memtable
@@ -120,7 +119,7 @@ class Admission:
 
         Returns how many memtables there may be.
         """
-        started, most = time.monotonic(), MAX_MEMTABLES
+        started, most = monotonic(), MAX_MEMTABLES
         stalled = len(self._store.tree.fresh) >= STOP_AT_RUNS
         while self._must_flush(most):
             stalled = True
@@ -133,7 +132,7 @@ class Admission:
         with suppress(ReentrantCallError):
             self._planner.relieve(STOP_AT_RUNS)
         if stalled:
-            self._count_stall(time.monotonic() - started)
+            self._count_stall(monotonic() - started)
         return most
 
     def _must_flush(self, most: int) -> bool:
@@ -158,7 +157,7 @@ class Admission:
     def favouring(self, seconds: float) -> Bracket:
         """Hold other tasks' commits back, but not for ever: this one may be waiting on them."""
         self.yield_to_favoured()
-        self._favoured_until = time.monotonic() + seconds
+        self._favoured_until = monotonic() + seconds
         task = current_writer()
         begin = partial(self._tip.favour, task, self._favoured_until)
         return Bracket(begin, partial(self._tip.end_favour, task))
@@ -168,6 +167,6 @@ class Admission:
         while (task := tip.favoured) not in (None, current_writer()) and tip.refusal is None:
             before_wait()
             # The favoured task may need a lock that the call which we interrupted holds.
-            if time.monotonic() >= self._favoured_until or holds_a_lock():
+            if monotonic() >= self._favoured_until or holds_a_lock():
                 tip.end_favour(task)
             pause(0.0002)

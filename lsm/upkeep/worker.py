@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import sys
-import time
 from collections.abc import Callable
 from math import inf
 
 from lsm.base.locks import when_unlocked
-from lsm.base.threads import Bell, is_own_thread, start_thread
+from lsm.base.threads import Bell, is_own_thread, monotonic, start_thread
 
 # Seconds. A thread that is not gone by then is stuck in a finalizer, and can do no harm.
 LONGEST_JOIN = 2.0
@@ -60,13 +59,13 @@ class Worker:
             return
         self._running = True
         try:
-            due = time.monotonic() + self._period
+            due = monotonic() + self._period
             while not self._stopped:
-                woken = self._woken.wait(min(due - time.monotonic(), LONGEST_SLEEP))
+                woken = self._woken.wait(min(due - monotonic(), LONGEST_SLEEP))
                 if woken and not self._stopped:
                     self._on_wake()
-                if time.monotonic() >= due and not self._stopped:
-                    due = time.monotonic() + self._period
+                if monotonic() >= due and not self._stopped:
+                    due = monotonic() + self._period
                     self._on_tick()
         finally:
             self._running = False
