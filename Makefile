@@ -4,12 +4,13 @@ BIN := $(VENV)/bin
 NEWER ?= 3.14
 FUZZ_SECONDS ?= 600
 STORM_SECONDS ?= 60
+SIMULATE_SECONDS ?= 600
 
 PACKAGES := wal sstable compaction lsm
 HEADERS := $(shell find $(PACKAGES) -name '*.pxd')
 COMPILED := $(wildcard $(HEADERS:.pxd=.py))
 
-.PHONY: build checked help demo test test-newer test-long test-package lint torture fuzz storm asan \
+.PHONY: build checked help demo test test-newer test-long test-package lint simulate torture fuzz storm asan \
 	bench microbench dist clean
 
 build: $(VENV)/.built ## make a virtual environment, and compile what has changed
@@ -53,6 +54,9 @@ lint: build $(VENV)/.dev ## ruff, mypy, the layers, and borrowed references in c
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/python -m tests.lint.borrows
+
+simulate: checked ## shared stores under the simulator, for SIMULATE_SECONDS
+	$(BIN)/python -m tests.simulator --seconds $(SIMULATE_SECONDS) $(ARGS)
 
 torture: checked ## the long forms of the durability tests
 	$(BIN)/python -X faulthandler -m tests.durability.torture $(ARGS)

@@ -27,11 +27,11 @@ cdef extern from *:
         return number;
     }
     #define LSM_IS_SIMULATED 1
-    #define lsm_invariant(holds, rule) ((holds) ? (void)0 : Py_FatalError("broken: " rule))
+    #define lsm_invariant(holds, rule) ((holds) ? (void)0 : Py_FatalError(rule))
     #else
     #define LSM_IS_SIMULATED 0
     #define lsm_ask(...) 0.0
-    #define lsm_invariant(holds, rule) ((void)0)
+    #define lsm_invariant(holds, rule) ((void)(rule))
     #endif
     #define lsm_step(verb, noun) ((void)lsm_ask("step", "(sssi)", verb, noun, __func__, __LINE__))
     #define lsm_committing(seq) ((void)lsm_ask("committing", "(K)", (unsigned long long)(seq)))

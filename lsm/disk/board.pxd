@@ -102,6 +102,8 @@ cdef class Board:
     cdef size_t users[POSTS]
     cdef size_t claims, seat_offset, room
     cdef int lock_fd
+    cdef Header last_checked
+    cdef void check_words(self) noexcept
     cdef bint has_room(self, int place) noexcept
     cdef void affirm(self, int place) noexcept
     cdef bint is_ours(self) noexcept

@@ -23,7 +23,7 @@ from cython.cimports.cpython.unicode import PyUnicode_DATA, PyUnicode_GET_LENGTH
 from cython.cimports.libc.math import INFINITY
 from cython.cimports.libc.stdint import uint32_t, uint64_t
 from cython.cimports.libc.string import memcpy, memset
-from cython.cimports.lsm.base.hooks import IS_SIMULATED, simulated_wait, simulated_wake
+from cython.cimports.lsm.base.hooks import IS_SIMULATED, invariant, simulated_wait, simulated_wake
 from cython.cimports.lsm.disk.board import (
     COMMIT,
     FILE_NAME,
@@ -251,12 +251,27 @@ class Board:
     def end_favour(self, token: uint32_t) -> None:
         swap32(address(self.header.favoured), token, 0)
 
+    def check_words(self) -> cython.void:
+        if not IS_SIMULATED or not self.is_ours():
+            return
+        now, before = self.header, address(self.last_checked)
+        if before.layout:
+            invariant(now.head >= before.head, "the head never falls")
+            invariant(now.manifest >= before.manifest, "the manifest's number never falls")
+            invariant(now.next_file >= before.next_file, "no file number is given twice")
+            invariant(now.synced_seq >= before.synced_seq, "what was synced stays so")
+            invariant(now.watermark >= before.watermark, "the watermark never falls")
+            invariant(now.seen >= before.seen, "what a collector has seen stays seen")
+            invariant(now.time >= before.time, "the time never falls")
+        before[0] = now[0]
+
     # Locks.
 
     def holder(self, lock: cython.int) -> int:
         return load32(address(self.header.locks[lock])) & ~cast(uint32_t, WAITERS)
 
     def try_lock(self, lock: cython.int) -> bint:
+        self.check_words()
         word = address(self.header.locks[lock])
         return self.is_ours() and load32(word) == 0 and swap32(word, 0, self.token)
 
@@ -265,6 +280,7 @@ class Board:
         return self.free(lock, self.token) if self.is_ours() else 0
 
     def free(self, lock: cython.int, token: uint32_t) -> cython.int:
+        self.check_words()
         word = address(self.header.locks[lock])
         if not swap32(word, token, 0) and swap32(word, token | WAITERS, 0):
             if IS_SIMULATED:

@@ -1,0 +1,231 @@
+"""Decides which thread of which process runs next, and what time it is.
+
+The runnable thread of the highest priority runs. Priorities are random, and change only where a
+thread is stopped at a step, so one can be held back for long (PCT: Burckhardt and others, ASPLOS
+2010). Time passes with each step, and leaps when no one can run.
+"""
+
+import ctypes
+import os
+import pickle
+import re
+import select
+import signal
+import socket
+import time
+from collections import Counter
+from functools import cache
+from math import inf
+from random import Random
+
+from tests.durability import disk
+from tests.simulator.agent import LONGEST_MESSAGE, STEP_SECONDS, Agent, line_pair
+
+BOARD_LOCKS = 16  # what is waited on below this is a lock on the board
+REAL_PATIENCE = 60  # seconds of real time, for a thread that never reaches a hook
+SET_CHILD_SUBREAPER = 36
+CHANGES = {"store", "swap", "add", "write_in_place", "truncate", "remove_tree", *disk.CHANGES}
+
+
+class Failure(AssertionError):
+    pass
+
+
+class Climate:
+    """How rough one seed is. A few sites, which differ from seed to seed, are far rougher."""
+
+    def __init__(self, seed):
+        random = Random(f"climate {seed}")
+        self.seed = seed
+        self.maps_the_log = random.random() < 0.6
+        self.kill_share = random.choice([0, 0.05, 0.3])
+        self.stall_share = random.choice([0.02, 0.2, 0.6])
+        self.longest_stall = random.choice([0.003, 0.003, 0.03, 0.3, 2])
+        self._calm = random.choice([0.001, 0.01, 0.1])
+        self._rough_share = random.choice([0.02, 0.1, 0.2])
+
+    def odds_of(self, site):
+        luck = hash(f"{self.seed} {site}") % 10_000
+        return (0.1, 0.5)[luck % 2] if luck < 10_000 * self._rough_share else self._calm
+
+
+class Process:
+    def __init__(self, name, pid, is_fork):
+        self.name, self.pid, self.is_fork = name, pid, is_fork
+        self.stopped_until = 0.0
+        self.gil_holder = None
+
+
+class Thread:
+    def __init__(self, name, process, line, priority):
+        self.name, self.process, self.line, self.priority = name, process, line, priority
+        self.wakes_at = 0.0
+        self.waits_on = None
+        self.order = None  # for its next turn
+        line.settimeout(REAL_PATIENCE)
+
+    def __str__(self):
+        return f"{self.process.name}/{self.name}"
+
+    def due(self):
+        process = self.process
+        is_free = process.gil_holder in (None, self)
+        return max(self.wakes_at, process.stopped_until) if is_free else inf
+
+
+@cache
+def describe(site):
+    (verb, noun, function, *_), caller, line = site
+    if function.startswith("__pyx_"):
+        noun, function = re.findall(r"\w+", noun)[-1], re.split(r"(?<=\D)_\d+", function)[-1]
+    return f"{verb} {noun.removeprefix('__pyx_v_')} in {function}, at {caller}:{line}"
+
+
+class Scheduler:
+    """`listener` hears of what threads do: see `simulation`."""
+
+    def __init__(self, climate, listener, errors):
+        self._climate, self._listener, self._errors = climate, listener, errors
+        self._random = Random(f"schedule {climate.seed}")
+        self.now = 0.0
+        self.steps = 0
+        self.is_rough = True
+        self.threads = []
+        self.processes = []
+        self.story = []
+        self._stalls = []
+        self._pids = []
+        self._kills = Counter()  # by site
+        ctypes.CDLL(None).prctl(SET_CHILD_SUBREAPER, 1, 0, 0, 0)
+
+    def say(self, who, text):
+        self.story.append(f"{self.now:10.5f}  {who!s:<14} {text}")
+
+    def spawn(self, work):
+        """Start a process, whose first thread runs `work(agent)`."""
+        ours, theirs = line_pair()
+        if (pid := os.fork()) == 0:
+            try:
+                for line in (ours, *(thread.line for thread in self.threads)):
+                    line.close()
+                agent = Agent(self._climate)
+                agent.take_over(self._errors)
+                agent.serve(theirs, lambda: work(agent))
+                signal.pause()
+            finally:
+                os._exit(1)
+        theirs.close()
+        return self._add_thread("main", self._add_process(pid, False), ours)
+
+    def _add_process(self, pid, is_fork):
+        self._pids.append(pid)
+        self.processes.append(Process(f"p{len(self._pids)}", pid, is_fork))
+        return self.processes[-1]
+
+    def _add_thread(self, name, process, line):
+        self.threads.append(Thread(name, process, line, self._random.random()))
+        return self.threads[-1]
+
+    def kill(self, process):
+        """Returns once its locks have gone."""
+        ended = os.pidfd_open(process.pid)
+        os.kill(process.pid, signal.SIGKILL)
+        select.select([ended], [], [])
+        os.close(ended)
+        self.processes.remove(process)
+        for thread in [each for each in self.threads if each.process is process]:
+            self._remove(thread)
+
+    def _remove(self, thread):
+        self.threads.remove(thread)
+        thread.line.close()
+        self._listener.on_gone(thread)
+
+    def close(self):
+        while self.processes:
+            self.kill(self.processes[0])
+        for pid in self._pids:
+            os.waitpid(pid, 0)
+
+    def stalled_since(self, then):
+        """For how long threads have been held back on purpose since then, in all."""
+        return sum(max(0, min(end, self.now) - max(start, then)) for start, end in self._stalls)
+
+    def reshuffle(self, thread):
+        thread.priority = self._random.random()
+
+    def advance(self):
+        """Give one thread one turn."""
+        soonest = min(map(Thread.due, self.threads))
+        if soonest == inf:
+            raise Failure("every thread waits for ever")
+        self.now = max(self.now, soonest)
+        runnable = (each for each in self.threads if each.due() <= self.now)
+        thread = max(runnable, key=lambda each: each.priority)
+        thread.waits_on = None
+        if not self._listener.before_turn(thread):
+            return
+        (kind, detail, keeps_gil, steps, events), fds = self._run(thread)
+        self.steps += steps + 1
+        self.now += (steps + 1) * STEP_SECONDS
+        thread.process.gil_holder = thread if keeps_gil else None
+        for name, *details in events:
+            if name == "wake":
+                self._wake(thread.process, *details)
+            else:
+                getattr(self._listener, f"on_{name}")(thread, *details)
+        if kind == "step" and self.is_rough:
+            self._disturb(thread, detail)
+        elif kind == "wait":
+            thread.waits_on, thread.wakes_at = detail[0], self.now + detail[1]
+        elif kind == "thread":
+            started = self._add_thread(detail, thread.process, socket.socket(fileno=fds[0]))
+            self._listener.on_started(thread, started)
+        elif kind == "fork":
+            child = self._add_process(detail, True)
+            started = self._add_thread("main", child, socket.socket(fileno=fds[0]))
+            self._listener.on_started(thread, started)
+        elif kind == "done":
+            self._listener.on_done(thread, detail)
+        elif kind == "exit":
+            self._remove(thread)
+
+    def _run(self, thread):
+        turn = self.now, self._listener.wall, self._random.getrandbits(30), thread.order
+        thread.order = None
+        try:
+            thread.line.send(pickle.dumps(turn))
+            message, fds, _, _ = socket.recv_fds(thread.line, LONGEST_MESSAGE, 1)
+        except TimeoutError:
+            os.kill(thread.process.pid, signal.SIGUSR1)  # for its traceback
+            time.sleep(1)
+            raise Failure(f"{thread} hangs between two steps") from None
+        if not message:
+            raise Failure(f"{thread} has crashed")
+        return pickle.loads(message), fds
+
+    def _wake(self, process, on):
+        for thread in self.threads:
+            if thread.waits_on == on and (on < BOARD_LOCKS or thread.process is process):
+                thread.waits_on, thread.wakes_at = None, self.now
+
+    def _disturb(self, thread, site):
+        random, climate, where = self._random, self._climate, describe(site)
+        # To die before a look is to die before the next change. And a process is dear to replace.
+        may_die = site[0][0] in CHANGES and self._kills[site] < 2
+        if may_die and random.random() < climate.kill_share / (1 + self._kills.total() / 10):
+            self._kills[site] += 1
+            self.say(thread, f"is KILLED before: {where}")
+            self.kill(thread.process)
+        elif random.random() < climate.stall_share:
+            seconds = 1e-4 * (climate.longest_stall / 1e-4) ** random.random()
+            self._stalls.append((self.now, self.now + seconds))
+            if random.random() < 0.5:
+                self.say(thread, f"pauses for {seconds:.4f} s before: {where}")
+                thread.wakes_at = self.now + seconds
+            else:
+                self.say(thread, f"stops with its process for {seconds:.4f} s before: {where}")
+                thread.process.stopped_until = self.now + seconds
+        else:
+            self.say(thread, f"gives way before: {where}")
+            thread.priority = min(each.priority for each in self.threads) * random.random()
