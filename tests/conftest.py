@@ -5,7 +5,10 @@ import pytest
 from hypothesis import HealthCheck, Phase, settings
 
 import lsm
+from lsm import invariants
 from tests.helpers import ROOT, FakeClock
+
+invariants.enabled = True
 
 PACKAGES, COMPILED = ("wal", "sstable", "compaction", "lsm"), f"*{EXTENSION_SUFFIXES[0]}"
 _COMMON = {"deadline": None, "database": None, "suppress_health_check": list(HealthCheck)}

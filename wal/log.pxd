@@ -10,4 +10,4 @@ cdef class Log:
     cdef readonly list segments
     cdef readonly size_t syncs
     cdef public object witness
-    cdef int sync_segment(self, Segment segment) except -1
+    cdef int sync_segment(self, Segment segment, bint witnessed) except -1

@@ -11,7 +11,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import cython
-from cython import size_t
+from cython import bint, size_t
 
 from wal.frame import salt
 
@@ -51,19 +51,19 @@ class Log:
         self.segments.append(segment)
         self.adopted.add(number)
 
-    def sync(self) -> None:
+    def sync(self, witnessed: bint = True) -> None:
         """Put all that is appended so far on the device. One thread at a time may call this."""
         segment: Segment
         for segment in self.segments[:]:
             if segment.synced < segment.last_record and not segment.closing:
                 segment.users += 1
                 try:
-                    self.sync_segment(segment)
+                    self.sync_segment(segment, witnessed)
                 finally:
                     segment.leave()
         self.files.check_owned()
 
-    def sync_segment(self, segment: Segment) -> cython.int:
+    def sync_segment(self, segment: Segment, witnessed: bint) -> cython.int:
         size: size_t = segment.size
         if segment.number in self.adopted:
             # If a sync of its writer's failed, the kernel takes its pages for written.
@@ -74,8 +74,9 @@ class Log:
             segment.named = True
         segment.synced = max(segment.synced, size)
         self.syncs += 1
-        with contextlib.suppress(OSError):  # the records are safe without it
-            segment.witness() if self.witness is None else self.witness()
+        if witnessed:
+            with contextlib.suppress(OSError):  # the records are safe without it
+                segment.witness() if self.witness is None else self.witness()
         return 0
 
     def retire(self, below: int) -> None:

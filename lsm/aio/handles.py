@@ -409,7 +409,7 @@ class DB(_HasKeyspaces[Keyspace], Collection[bytes, bytes, Bytes, Bytes]):
         return _opening(Snapshot, partial(self.blocking.open_snapshot, name))
 
     def changes(
-        self, since: int, *, follow: bool = False, timeout: Duration | None = None
+        self, since: int | None = None, *, follow: bool = False, timeout: Duration | None = None
     ) -> Scan[Change]:
         begin = partial(self.blocking.changes, since, follow=follow, timeout=timeout)
         return Feed(begin, inf if timeout is None else seconds("timeout", timeout))

@@ -275,11 +275,14 @@ class DB(BlockOpener, Collection[bytes, bytes, Bytes, Bytes]):
         now = store.tip.clock.now()
         return [describe(pin, now) for pin in oldest_first(store.retention.registered())]
 
-    def changes(self, since: int, *, follow: bool = False, timeout: Duration | None = None) -> Feed:
+    def changes(
+        self, since: int | None = None, *, follow: bool = False, timeout: Duration | None = None
+    ) -> Feed:
         """What was committed after sequence number `since`, in commit order.
 
         With `follow` it then waits for more, and ends after `timeout` with none, or when it or
-        the store is closed. It refreshes a read-only handle as it goes.
+        the store is closed. It refreshes a read-only handle as it goes. With no `since`, it
+        follows from this moment.
 
         Cost: it reads each table that has a later commit, and sorts the changes.
         """

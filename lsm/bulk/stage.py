@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import errno
 import itertools
+import os
 import uuid
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -94,14 +95,14 @@ class Stage:
         return StagedRun(output.directory.path, written)
 
     def _attempt(self, table_size: int, *, durable: bool) -> RunWriter:
-        directory = Directory(f"{self._path}/{uuid.uuid4().hex}")
+        staging, name = Directory(self._path), uuid.uuid4().hex
         try:
-            directory.system.mkdir(directory.path)  # not its parents: the load may be over
+            staging.make_folder(staging.place(name))  # not its parents: the load may be over
         except FileNotFoundError:
             reason = "the load has ended, or this worker does not share the store's file system"
             raise FileNotFoundError(errno.ENOENT, reason, self._path) from None
         return RunWriter(
-            directory,
+            Directory(f"{self._path}/{name}"),
             itertools.count(1).__next__,
             table_size=table_size,
             compress=self._compress,
@@ -147,6 +148,8 @@ def _move_in(writer: Writer, output: RunWriter, run: StagedRun) -> Iterator[Writ
         old, new = staged(number, suffix, size), writer.installer.next_number()
         output.begun.append((new, suffix))
         directory.rename(old, directory.name(new, suffix))
+        with directory.opened(directory.name(new, suffix), os.O_RDONLY | os.O_NOFOLLOW) as fd:
+            directory.hand_over(fd)
         return new
 
     numbers = {}

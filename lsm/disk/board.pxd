@@ -9,6 +9,20 @@ cdef extern from *:
     #define lsm_store(at, to) (lsm_step("store", #at), __atomic_store_n(at, to, __ATOMIC_RELEASE))
     #define lsm_add(at, more) (lsm_step("add", #at), __sync_fetch_and_add(at, more))
     #define lsm_swap(at, old, to) (lsm_step("swap", #at), __sync_bool_compare_and_swap(at, old, to))
+    #define lsm_raise(at, to) (lsm_step("raise", #at), lsm_raise_word(at, to))
+    #define lsm_raise_time(at, to) (lsm_step("raise", #at), lsm_raise_double(at, to))
+    #define lsm_load_time(at) (lsm_step("load", #at), *(volatile double*)(at))
+    #define lsm_store_time(at, to) (lsm_step("store", #at), *(volatile double*)(at) = (to))
+    #define LSM_RAISE(name, kind) static inline kind name(kind* word, kind value) { \\
+        kind old; \\
+        __atomic_load(word, &old, __ATOMIC_SEQ_CST); \\
+        while (old < value) \\
+            if (__atomic_compare_exchange(word, &old, &value, 0, __ATOMIC_SEQ_CST, __ATOMIC_SEQ_CST)) \\
+                return value; \\
+        return old; \\
+    }
+    LSM_RAISE(lsm_raise_word, uint64_t)
+    LSM_RAISE(lsm_raise_double, double)
     #define lsm_fence() __atomic_thread_fence(__ATOMIC_SEQ_CST)
     #if defined(__x86_64__)
     #define lsm_relax() __builtin_ia32_pause()
@@ -29,28 +43,38 @@ cdef extern from *:
     #define lsm_wake(word) ((void)0)
     #endif
     """
+    # Every access to a word that another process may use is one of these, and a step of its own.
     uint64_t load "lsm_load"(uint64_t*) noexcept nogil
     uint32_t load32 "lsm_load"(uint32_t*) noexcept nogil
+    double load_time "lsm_load_time"(double*) noexcept nogil
     void store "lsm_store"(uint64_t*, uint64_t) noexcept nogil
+    void store32 "lsm_store"(uint32_t*, uint32_t) noexcept nogil
+    void store_time "lsm_store_time"(double*, double) noexcept nogil
     uint64_t add "lsm_add"(uint64_t*, uint64_t) noexcept nogil
     bint swap "lsm_swap"(uint64_t*, uint64_t, uint64_t) noexcept nogil
     bint swap32 "lsm_swap"(uint32_t*, uint32_t, uint32_t) noexcept nogil
+    # These two return what the word has become.
+    uint64_t raise_to "lsm_raise"(uint64_t*, uint64_t) noexcept nogil
+    double raise_time "lsm_raise_time"(double*, double) noexcept nogil
     void fence "lsm_fence"() noexcept nogil
     void relax "lsm_relax"() noexcept nogil
     void sleep_on "lsm_sleep_on"(uint32_t*, uint32_t, long nanoseconds) noexcept nogil
     void wake "lsm_wake"(uint32_t*) noexcept nogil
 
 cdef enum:
-    NOTES = 64       # the bytes before the header, which are `lock_file`'s
-    LAYOUT = 1
-    COMMIT = 0       # the lock of that number. The others go by their `locks.Rank`
+    NOTES = 64   # the bytes before the header, which are `lock_file`'s
+    LAYOUT = 2
+    COMMIT = 0   # the lock of that number. The others go by their `locks.Rank`
     LOCKS = 16
-    POSTS = 63       # the last stands for all the snapshots that found no room
-    FILE_NAME = 220
-    FIRST_POSTS = 2  # that a small seat starts with
-    WAITERS = 1      # in a lock's word, whose other bits are its holder's token
+    EPOCHS = 8
+    WAITERS = 1  # in a lock's word, whose other bits are its holder's token
 
-# Each group has a cache line to itself.
+cdef struct Epoch:
+    double time
+    uint64_t seq, check
+
+# docs/architecture.md says who may write each word. Layout 1 has `layout`, `pid`, `manifest`,
+# `failure`, `head`, `news` and `time` in the same places, so readers of either can watch the other.
 cdef struct Header:
     uint64_t layout    # zero until a writer has filled in the rest
     uint64_t pid       # of the process that wiped the board
@@ -61,34 +85,23 @@ cdef struct Header:
     uint64_t watermark
     double watermark_time
 
-    uint64_t head      # where the log ends: a `Tail.position`
-    uint64_t news      # changes with the manifest, a failure, or a wipe
-    uint32_t appending # a frame may lie beyond the head
-    uint32_t favoured  # the token that all other writers wait for
-    double favoured_until
+    # Each commit writes this cache line.
+    uint64_t head       # where the log ends: a `Tail.position`
+    uint64_t news       # for what neither `manifest` nor `failure` shows
+    uint32_t committer  # the token of the last commit's writer
+    uint32_t favoured   # the token that all other writers wait for
+    double commit_time  # of the last commit, or infinity if that is not known
     uint32_t locks[LOCKS]
     uint64_t synced_seq
     uint64_t expected_manifest  # the newest that may have appeared
-    double commit_time          # of the last commit, or infinity if that is not known
-    uint64_t unused
+    uint64_t named_log          # the newest segment whose name is synced
+    uint64_t epochs_posted
 
     double time
-
-cdef struct Post:
-    uint64_t seq_after  # zero in a free place
-    double time, created
-    uint32_t line
-    unsigned char is_feed, is_firm  # a firm one has passed its own check
-    unsigned char unused[2]
-    unsigned char is_named, width, size, is_cut  # the last three are of the file's name
-    unsigned char file[FILE_NAME]
-
-cdef struct Seat:
-    uint32_t token, pid
-    uint64_t beat           # moves while a lock's holder is getting on
-    uint64_t writing_since  # its files from this number on may be in no manifest yet
-    uint64_t posts_used
-    Post posts[POSTS]
+    uint64_t device, inode  # of the directory that it is for
+    uint64_t lifetime       # new at each wipe. Each writer holds a lock that is named after it
+    uint64_t rounds[4]      # of upkeep, by `Round`
+    Epoch epochs[EPOCHS]    # a ring
 
 @cython.final
 cdef class Board:
@@ -96,34 +109,30 @@ cdef class Board:
     cdef size_t size, born
     cdef size_t* generation
     cdef Header* header
-    cdef Seat* seat
+    cdef SeatHead* seat
     cdef readonly uint32_t token
-    cdef uint64_t free_posts
-    cdef size_t users[POSTS]
-    cdef size_t claims, seat_offset, room
-    cdef int lock_fd
+    cdef size_t claims
     cdef Header last_checked
-    cdef void check_words(self) noexcept
-    cdef bint has_room(self, int place) noexcept
-    cdef void affirm(self, int place) noexcept
     cdef bint is_ours(self) noexcept
+    cdef void check_words(self) noexcept
+    cdef void note_commit(self, double time) noexcept
+    cpdef bint try_favour(self, double until) noexcept
+    cpdef int end_favour(self, uint32_t token) noexcept
     cpdef bint try_lock(self, int lock) noexcept
     cpdef int unlock(self, int lock) noexcept
     cpdef int free(self, int lock, uint32_t token) noexcept
-    cpdef int note_commit_time(self, double time) noexcept
     cdef void sleep(self, int lock, long nanoseconds) noexcept nogil
-    cdef int post(self, Post* pin, str file) noexcept
-    cdef void withdraw(self, int place) noexcept
+
+# Only its occupant writes a seat. Its posts follow: see `posts`.
+cdef struct SeatHead:
+    uint32_t token, pid
+    uint64_t beat           # moves while a lock's holder is getting on
+    uint64_t writing_since  # its files from this number on may be in no manifest yet
+    double favoured_until
 
 
-cdef inline uint64_t raise_to(uint64_t* word, uint64_t value) noexcept nogil:
-    cdef uint64_t old = load(word)
-    while old < value and not swap(word, old, value):
-        old = load(word)
-    return max(old, value)
-
-cdef inline double raise_time(double* word, double time) noexcept nogil:
-    cdef uint64_t old = load(<uint64_t*>word)
-    while (<double*>&old)[0] < time and not swap(<uint64_t*>word, old, (<uint64_t*>&time)[0]):
-        old = load(<uint64_t*>word)
-    return max((<double*>&old)[0], time)
+cdef inline uint64_t news_in(Header* header) noexcept nogil:
+    """Changes with all but the head. It is a sum so that one write tells of a manifest: a process
+    could die between two.
+    """
+    return load(&header.news) + load(&header.manifest) + load(&header.failure)

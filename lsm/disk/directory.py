@@ -34,11 +34,14 @@ from lsm.base.process import Descriptor, sync_at_exit
 from lsm.base.threads import monotonic, pause
 from lsm.disk import fs
 from lsm.disk.fs import Place
-from lsm.disk.lock_file import CREATED, LOCK, REPAIR_BYTE, LockFile, is_announced, noted_log
+from lsm.disk.lock_file import BARRIER_BYTE, CREATED, LOCK, LockFile, is_announced, noted_log
+from lsm.disk.owners import inherit
 from lsm.disk.seats import Seats
 from lsm.errors import ClosedError, CorruptionError, Error, LockedError
+from wal.frame import header
 
 INCOMPLETE = "INCOMPLETE"
+MOST_LOCK_FILES = 10  # that one attempt to open may find replaced
 
 _NUMBERED = re.compile(
     r"(\d{6}|[1-9]\d{6,17})\.(manifest|held|table|values|log|tmp|staging)", re.ASCII
@@ -86,17 +89,6 @@ class StoreRemovedError(Error, FileNotFoundError):
 
 class CannotShareError(Error, OSError):
     """The system or the file system does not let processes share a store."""
-
-
-def locked_by(path: str, pids: list[int]) -> LockedError:
-    if os.getpid() in pids:
-        who = "in this process (did a notebook cell run twice?)"
-    else:
-        who = f"in process {', '.join(map(str, pids[:8]))}" if pids else "elsewhere"
-    return LockedError(
-        f"{path} is open for writing {who}: close() that handle, wait for it with timeout=,"
-        " open every writer with shared=True, or try read_only=True"
-    )
 
 
 class Directory:
@@ -181,30 +173,81 @@ class Directory:
 
     # The writers' lock.
 
-    def lock(self, *, shared: bool = False, timeout: float | None = None) -> None:
-        if shared and (reason := self.system.why_not_shared(self.place())):
+    def lock(self, timeout: float | None, share: Callable[[], bool] | None = None) -> None:
+        """Take the writers' lock. A shared writer then comes in by `share`, which may raise
+        LockedError, and otherwise answers as `claim_lock_file` does.
+        """
+        if share and (reason := self.system.why_not_shared(self.place())):
             raise CannotShareError(errno.ENOTSUP, f"cannot share the store: {reason}", self.path)
-        deadline = monotonic() + (timeout or 0)
-        while not self._try_lock(shared=shared):
-            if monotonic() >= deadline:
-                raise locked_by(self.path, self.seats().pids())
-            pause(0.005)
         self.reserves_blocks = self.system.reserves_blocks(self.place())
+        deadline = monotonic() + (timeout or 0)
+        while True:
+            try:
+                return self._try_lock(share)
+            except LockedError:
+                if monotonic() >= deadline:
+                    raise
+            self._unlock()
+            pause(0.005)
 
-    def _try_lock(self, *, shared: bool) -> bool:
-        # Opened each time: the holder may remove the store while we wait.
-        lock = self._lock = LockFile(self.system, self.place(LOCK), os.O_RDWR | os.O_CREAT)
-        if not lock.try_lock(exclusive=not shared):
-            return False
-        lock.announce()
-        return not (shared and self.system.is_byte_locked(lock.fileno(), REPAIR_BYTE))
+    def _try_lock(self, share: Callable[[], bool] | None) -> None:
+        for _ in range(MOST_LOCK_FILES):
+            self._unlock()
+            # Opened each time: the holder may remove the store, or replace LOCK, while we wait.
+            lock = self._lock = LockFile(self.system, self.place(LOCK), self.place())
+            if not lock.try_lock(exclusive=share is None):
+                raise self.locked()
+            if share is None:
+                lock.announce()
+            if (share or self.claim_lock_file)():
+                return
+        raise self.refusal()
+
+    def claim_lock_file(self) -> bool:
+        """For the only writer. False if LOCK is another file by now, and must be locked afresh.
+
+        A copy that was made with hard links has the same LOCK as its original, so whichever is
+        opened first takes one of its own.
+        """
+        lock = self.lock_file
+        if lock.is_in_place() and lock.has_other_names():
+            temporary = self.name(0, "tmp")
+            with suppress(OSError):  # a full disk must not stop an open
+                self.remove(temporary)
+                with Descriptor(self.create(temporary)) as fd:
+                    self.write_all(fd, lock.notes(), 0)
+                self.seats().wipe()  # so that readers look for the new one
+                self.rename(temporary, self.place(LOCK))
+        return lock.is_in_place()
+
+    def locked(self) -> LockedError:
+        seats = self.seats()
+        with suppress(OSError):
+            if seats.is_another_stores():
+                return LockedError(
+                    f"{self.path} has the same file LOCK as another store, which is open for"
+                    " writing: it was copied with links. Close the other store to open this one"
+                )
+            if seats.are_any_taken() and seats.origin().lifetime and not seats.is_current():
+                return LockedError(
+                    f"{self.path}/LOCK was overwritten while the store was open for writing:"
+                    " close every handle, and then open it again"
+                )
+        if os.getpid() in (pids := seats.pids()):
+            who = "in this process (did a notebook cell run twice?)"
+        else:
+            who = f"in process {', '.join(map(str, pids[:8]))}" if pids else "elsewhere"
+        return LockedError(
+            f"{self.path} is open for writing {who}: close() that handle, wait for it with"
+            " timeout=, open every writer with shared=True, or try read_only=True"
+        )
 
     @property
-    def lock_descriptor(self) -> Descriptor:
+    def lock_file(self) -> LockFile:
         lock = self._lock
         if lock is None:
             raise ClosedError("the store is closed")
-        return lock.descriptor
+        return lock
 
     def seats(self) -> Seats:
         """The other handles that have the store open for writing."""
@@ -219,7 +262,7 @@ class Directory:
             return Descriptor(-1)
         try:
             with suppress(OSError):  # then no one can share the store either
-                self.system.try_lock_byte(lock.fileno(), REPAIR_BYTE, exclusive=False)
+                self.system.try_lock_byte(lock.fileno(), BARRIER_BYTE, exclusive=False)
             if self.system.try_lock(lock.fileno(), exclusive=False) and not self.has_writer():
                 return lock
             raise LockedError(f"{self.path} is open for writing: close it to repair it")
@@ -263,7 +306,11 @@ class Directory:
 
     def close(self) -> None:
         self.closed = True
-        lock, self._lock, self._folder = self._lock, None, None
+        self._folder = None
+        self._unlock()
+
+    def _unlock(self) -> None:
+        lock, self._lock = self._lock, None
         if lock is not None:
             try:
                 lock.unlock()
@@ -302,7 +349,19 @@ class Directory:
     def create(self, path: str) -> int:
         with self.names_lock.hold():
             self.check_owned()
-            return self.system.create(path)
+            return self._create(path)
+
+    def _create(self, path: str) -> int:
+        fd = self.system.create(path)
+        try:
+            self.hand_over(fd)
+        except BaseException:
+            os.close(fd)
+            raise
+        return fd
+
+    def hand_over(self, fd: int) -> None:
+        inherit(self.system, fd, self.place(LOCK), self.place())
 
     def write_all(self, fd: int, data: Any, offset: int) -> int:
         with memoryview(data) as whole:
@@ -331,6 +390,8 @@ class Directory:
         with self.names_lock.hold():
             self.check_owned()
             self.system.mkdir(path)
+            with self.opened(path, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW) as fd:
+                self.hand_over(fd)
 
     def remove_folder(self, path: str) -> None:
         with self.names_lock.hold():
@@ -366,9 +427,27 @@ class Directory:
     pause = staticmethod(pause)
 
     def create_log(self, number: int) -> int:
-        """The caller keeps the store from closing, so this need not wait behind a deletion."""
+        """The caller keeps the store from closing, so this need not wait behind a deletion.
+
+        An earlier attempt may have got as far as the header. Then a reader may have that file open.
+        """
         self.check_owned()
-        return self.synced_at_exit(self.system.create(self.name(number, "log")))
+        place = self.name(number, "log")
+        with suppress(FileExistsError):
+            return self.synced_at_exit(self._create(place))
+        if (size := self.size(place)) > len(header()):
+            raise self.damaged(place, len(header()), "a new segment has commits already")
+        if size:
+            return self.open_log(number)
+        self.system.unlink(place)  # it may not have the store's owner yet
+        return self.synced_at_exit(self._create(place))
+
+    def read_log(self, number: int) -> Descriptor:
+        place = self.name(number, "log")
+        try:
+            return self.opened(place)
+        except PermissionError:  # it gets the store's owner and mode before its first byte
+            return self.opened(place if self.size(place) else os.devnull)
 
     def synced_at_exit(self, fd: int) -> int:
         if self.syncs_at_exit:

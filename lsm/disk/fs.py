@@ -79,7 +79,8 @@ class FileSystem:
     start_writing = staticmethod(start_writing)
 
     def create(self, path: str) -> int:
-        return clear_of_stdio(_at(path, os.open, os.O_RDWR | os.O_CREAT | os.O_TRUNC, 0o666))
+        """Never over a file that is there: it may be in use, or have another name."""
+        return clear_of_stdio(_at(path, os.open, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o666))
 
     def open(self, path: str, flags: int = os.O_RDONLY) -> int:
         try:  # non-blocking, in case someone has put a pipe in a file's place
@@ -97,8 +98,8 @@ class FileSystem:
         name, folder = locate(path)
         return os.readlink(name, dir_fd=folder)
 
-    def read(self, fd: int, size: int, offset: int) -> bytes:
-        """For a file that is known to be in memory, so that an event loop may wait for it."""
+    def read_in_place(self, fd: int, size: int, offset: int) -> bytes:
+        """For the board, which is in memory, so that an event loop may wait for it."""
         return os.pread(fd, size, offset)
 
     def write_in_place(self, fd: int, data: bytes, offset: int) -> None:
@@ -106,6 +107,12 @@ class FileSystem:
         while data:
             done = os.pwrite(fd, data, offset)
             data, offset = data[done:], offset + done
+
+    def set_owner(self, fd: int, user: int, group: int) -> None:
+        os.fchown(fd, user, group)
+
+    def set_mode(self, fd: int, mode: int) -> None:
+        os.fchmod(fd, mode)
 
     def truncate(self, fd: int, size: int) -> None:
         os.ftruncate(fd, size)
@@ -174,11 +181,12 @@ class FileSystem:
             return False
         return True
 
-    def unlock_byte(self, fd: int, at: int) -> None:
-        _lock_byte(fd, _SET_LOCK, fcntl.F_UNLCK, at)
+    def unlock_byte(self, fd: int, at: int, count: int = 1) -> None:
+        _lock_byte(fd, _SET_LOCK, fcntl.F_UNLCK, at, count)
 
-    def is_byte_locked(self, fd: int, at: int) -> bool:
-        return _lock_byte(fd, _GET_LOCK, fcntl.F_WRLCK, at) != fcntl.F_UNLCK
+    def is_byte_locked(self, fd: int, at: int, count: int = 1) -> bool:
+        """Whether another open file has locked any of `count` bytes."""
+        return _lock_byte(fd, _GET_LOCK, fcntl.F_WRLCK, at, count) != fcntl.F_UNLCK
 
     def reserves_blocks(self, path: str) -> bool:
         return _file_system_type(self.stat(path).st_dev) in _RESERVING
@@ -196,10 +204,11 @@ class FileSystem:
         return None
 
 
-def _lock_byte(fd: int, command: int, kind: int, at: int) -> int:
+def _lock_byte(fd: int, command: int, kind: int, at: int, count: int = 1) -> int:
     if sys.platform != "linux":
         raise OSError(errno.ENOTSUP, "locks of open files on single bytes need Linux")
-    return int(_FLOCK.unpack(fcntl.fcntl(fd, command, _FLOCK.pack(kind, os.SEEK_SET, at, 1, 0)))[0])
+    request = _FLOCK.pack(kind, os.SEEK_SET, at, count, 0)
+    return int(_FLOCK.unpack(fcntl.fcntl(fd, command, request))[0])
 
 
 def _sync_through_the_drive(fd: int) -> None:

@@ -15,18 +15,24 @@ from __future__ import annotations
 
 import os
 import struct
+from collections.abc import Callable
 from contextlib import suppress
 
 from lsm.base.process import Descriptor, forks_made
 from lsm.disk.fs import FileSystem, Place
+from lsm.disk.owners import inherit
 from wal.frame import crc32c
 
 LOCK = "LOCK"
 CREATED = b"snaplsm\n"
 PRESENCE_BYTE = 0  # every writer
 DOOR_BYTE = 1  # a shared writer, while it comes or goes
-REPAIR_BYTE = 2
-FIRST_SEAT_BYTE = 16
+BARRIER_BYTE = 2  # a repair, and every shared writer: a writer of layout 1 stays out
+# Ranges, for `seats`. Layout 1 had its own below them.
+CLAIM_BYTES = 1 << 32
+OCCUPIED_BYTES = 2 << 32
+LIFETIME_BYTES = 3 << 32
+EVERY_BYTE = 0  # as a count
 _NOTE = struct.Struct("<QI")
 
 
@@ -53,14 +59,24 @@ def is_announced(system: FileSystem, place: Place) -> bool:
 class LockFile:
     """An open LOCK. Its lock goes with its descriptor, and never to a forked child."""
 
-    def __init__(self, system: FileSystem, place: Place, flags: int) -> None:
+    def __init__(self, system: FileSystem, place: Place, folder: Place) -> None:
         self._system = system
         self._place = place
+        # Where several writers note segments: raises a shared word, and returns what it has become.
+        self.highest_noted: Callable[[int], int] = lambda number: number
+        try:
+            self._open(os.O_EXCL)
+            inherit(system, self.fileno(), None, folder)
+        except FileExistsError:
+            self._open(0)
+        self._identity = system.stat_file(self.fileno())
+
+    def _open(self, flags: int) -> None:
         forks = None
         while forks != forks_made():  # or a child may have a copy that it will not close
             forks = forks_made()
-            self.descriptor = Descriptor(system.open(place, flags), private=True)
-        self._identity = system.stat_file(self.descriptor.fileno())
+            fd = self._system.open(self._place, os.O_RDWR | os.O_CREAT | flags)
+            self.descriptor, flags = Descriptor(fd, private=True), 0
 
     def fileno(self) -> int:
         return self.descriptor.fileno()
@@ -79,13 +95,28 @@ class LockFile:
         except FileNotFoundError:
             return False
 
+    def has_other_names(self) -> bool:
+        return self._identity.st_nlink > 1
+
+    def notes(self) -> bytes:
+        return self._system.read_in_place(self.fileno(), len(CREATED) + _NOTE.size, 0)
+
     def mark_created(self) -> None:
         self._system.write(self.fileno(), CREATED, 0)
 
     def note_log(self, number: int) -> None:
-        self._system.write(self.fileno(), CREATED + _note(number), 0)
+        """A slow writer may put an older number over a newer one. It then sees so, and mends it."""
+        noted = 0
+        while noted < (highest := self.highest_noted(number)):
+            self._system.write(self.fileno(), CREATED + _note(highest), 0)
+            noted = highest
 
     def unlock(self) -> None:
-        """To close it is not enough: a child that is about to `exec` may still have a copy."""
+        """To close it is not enough: a child that is about to `exec` may still have a copy.
+
+        The bytes go first and together, so that the next writer finds no trace of this one.
+        """
         if self.fileno() >= 0:
+            with suppress(OSError):
+                self._system.unlock_byte(self.fileno(), 0, EVERY_BYTE)
             self._system.unlock(self.fileno())

@@ -18,6 +18,7 @@ from weakref import WeakKeyDictionary
 
 from compaction.horizon import RangeDelete
 from compaction.tables import LEVELS, Debt, Garbage, Holdings, TableInfo, Tree, ValueFile
+from lsm import invariants
 from lsm.base.options import Settings
 from lsm.base.process import Descriptor
 from lsm.disk.directory import Directory, Numbered
@@ -92,6 +93,8 @@ def write_manifest(
     before_rename: Callable[[], None] = lambda: None,
 ) -> None:
     """Make `manifest` the store's state. Its tables must have been synced."""
+    if invariants.enabled:
+        _checked(manifest)
     temporary = directory.name(number, "tmp")
     try:
         with Descriptor(directory.create(temporary)) as fd:

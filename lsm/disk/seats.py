@@ -1,7 +1,11 @@
 """Who has the store open for writing: taking a seat on the board, and looking at the others.
 
-A seat's occupant keeps one byte of LOCK locked, which the kernel lets go when the process dies.
-So a seat is empty exactly when that byte is free, whatever the seat still says.
+A seat's occupant keeps bytes of LOCK locked, which the kernel lets go when the process dies. One
+claims the seat, and a second says that what the last occupant left there has been cleared. So a
+seat speaks for a live handle exactly while that second byte is locked.
+
+The board as a whole is current while someone holds the byte that its `lifetime` names. No one does
+for a board that a crash has left, or that was copied.
 """
 
 from __future__ import annotations
@@ -9,33 +13,28 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from functools import partial
 from typing import TypeVar
 
 from lsm.base.process import Descriptor
 from lsm.disk import board
-from lsm.disk.board import (
-    FIRST_SEAT,
-    HEADER_START,
-    SEAT_SIZE,
-    SMALL_SEAT_SIZE,
-    Board,
-    Occupant,
-    Posted,
-)
+from lsm.disk.board import FIRST_SEAT, HEADER_START, LIFETIMES, Board, Occupant, Origin
 from lsm.disk.fs import FileSystem, Place
-from lsm.disk.lock_file import FIRST_SEAT_BYTE
+from lsm.disk.lock_file import CLAIM_BYTES, LIFETIME_BYTES, OCCUPIED_BYTES
+from lsm.disk.posts import SEAT_SIZE, Posted, Posts, posts_in, seats_with_posts
 from lsm.errors import ClosedError
 
 T = TypeVar("T")
 
-FIRST_LOOK = 1024  # bytes of a seat: enough for a few snapshots
+SEATS_AT_ONCE = 256  # in one read
 # A token is a count of stays (14 bits), a seat's number from one (17), and a bit for the lock.
+# Seats with higher numbers serve only for posts.
 _SEAT_BITS = 18
-_MOST_SEATS = (1 << 17) - 1
+_MOST_HANDLES = (1 << 17) - 1
 
 
 def _number_in(token: int) -> int:
-    return (token >> 1 & _MOST_SEATS) - 1
+    return (token >> 1 & _MOST_HANDLES) - 1
 
 
 def _offset(number: int) -> int:
@@ -43,36 +42,96 @@ def _offset(number: int) -> int:
 
 
 class Seats:
-    """Looks through `lock`, an open LOCK, and so sees every seat but the one taken through it."""
+    """Looks through `lock`, an open LOCK, and so sees every seat but those taken through it."""
 
     def __init__(self, system: FileSystem, place: Place, lock: Descriptor) -> None:
         self._system = system
         self._place = place
         self._lock = lock
 
-    def wipe(self) -> None:
-        """In place, since read-only handles may have the header mapped. No one may have a seat."""
-        self._write(board.blank_header(), HEADER_START)
+    # The board as a whole.
+
+    def origin(self) -> Origin:
+        return board.origin_of(self._look(self._system.read_in_place, FIRST_SEAT, HEADER_START))
+
+    def are_any_taken(self) -> bool:
+        return self._look(self._system.is_byte_locked, LIFETIME_BYTES, LIFETIMES)
+
+    def is_current(self) -> bool:
+        """Whether live writers of this very directory keep the board."""
+        origin = self.origin()
+        return self._is_alive(origin) and origin.directory == self._directory()
+
+    def is_another_stores(self) -> bool:
+        origin = self.origin()
+        return self._is_alive(origin) and origin.directory != self._directory()
+
+    def _is_alive(self, origin: Origin) -> bool:
+        is_locked, lifetime = self._system.is_byte_locked, origin.lifetime
+        return lifetime is not None and self._look(is_locked, LIFETIME_BYTES + lifetime)
+
+    def _directory(self) -> tuple[int, int]:
+        status = self._system.stat_file(self._place.folder.fileno())
+        return status.st_dev, status.st_ino
+
+    def wipe(self) -> int:
+        """Begin a lifetime. In place, since readers may map the header. No one may have a seat."""
+        lifetime = int.from_bytes(os.urandom(7))
+        header = board.blank_header(Origin(os.getpid(), self._directory(), lifetime))
+        self._look(self._system.write_in_place, header, HEADER_START)
+        return lifetime
 
     def clear_away(self) -> None:
-        """Give back the seats' space. No one may have a seat, or be about to take one."""
+        """Give back the seats' space. No one may be about to take one."""
+        system = self._system
         with suppress(OSError):
-            if self._system.stat_file(self._lock.fileno()).st_size > FIRST_SEAT:
-                self._system.truncate(self._lock.fileno(), FIRST_SEAT)
+            if self._look(system.stat_file).st_size > FIRST_SEAT and not self.are_any_taken():
+                self._look(system.truncate, FIRST_SEAT)
 
-    def take(self, *, small: bool = False) -> Board:
-        """A `small` seat grows as needed, and leaves a snapshot out if it cannot."""
-        fd = self._lock.fileno()
-        number = next(
-            n
-            for n in range(_MOST_SEATS)
-            if self._system.try_lock_byte(fd, FIRST_SEAT_BYTE + n, exclusive=True)
-        )
+    # Our own seats.
+
+    def take(self, lifetime: int, *, must_post: bool) -> tuple[Board, Posts]:
+        """Unless it `must_post`, a handle leaves out a snapshot for which there is no room."""
+        self._hold(LIFETIME_BYTES + lifetime, exclusive=False)
+        numbers = iter(range(OCCUPIED_BYTES - CLAIM_BYTES))  # to us, our own would look free
+        offset = self._take_one(numbers)
+        if offset >= _offset(_MOST_HANDLES):
+            raise OSError("the store has too many open handles and snapshots")
+        with self._unlocked() as fd:
+            seated = Board(fd, offset)
+            posts = Posts(seated, partial(self._take_for_posts, numbers, must_post))
+            posts.add_seat(fd, offset)
+        return seated, posts
+
+    def _take_for_posts(self, numbers: Iterator[int], must_post: bool, posts: Posts) -> bool:
+        with suppress(*() if must_post else (OSError,)), self._unlocked() as fd:
+            posts.add_seat(fd, self._take_one(numbers))
+            return True
+        return False
+
+    def _take_one(self, numbers: Iterator[int]) -> int:
+        while not self._hold(CLAIM_BYTES + (number := next(numbers)), exclusive=True):
+            pass
         stays = (board.occupant_of(self._read(number)).token >> _SEAT_BITS) + 1
         token = (stays << _SEAT_BITS | (number + 1) << 1) & 0xFFFFFFFF
-        self._write(board.blank_seat(token)[: SMALL_SEAT_SIZE if small else None], _offset(number))
-        with Descriptor(self._system.open(self._place, os.O_RDWR)) as unlocked:
-            return Board(unlocked, _offset(number), fd if small else -1)
+        # Written, not just sized, so that the mapped pages have blocks behind them.
+        blank = board.seat_head(token).ljust(SEAT_SIZE, b"\0")
+        self._look(self._system.write_in_place, blank, _offset(number))
+        self._hold(OCCUPIED_BYTES + number, exclusive=True)
+        return _offset(number)
+
+    def _hold(self, byte: int, *, exclusive: bool) -> bool:
+        return self._look(partial(self._system.try_lock_byte, exclusive=exclusive), byte)
+
+    def _unlocked(self) -> Descriptor:
+        """The same file again, to be mapped."""
+        opened = Descriptor(self._system.open(self._place, os.O_RDWR))
+        stat = self._system.stat_file
+        if not os.path.samestat(stat(opened.fileno()), self._look(stat)):
+            raise FileNotFoundError(f"{self._place} was deleted while the store was open")
+        return opened
+
+    # The others' seats.
 
     def occupant(self, token: int) -> Occupant | None:
         """None if the handle that had this token is gone."""
@@ -82,37 +141,47 @@ class Seats:
         found = board.occupant_of(self._read(number))
         return found if found.token == token else None
 
-    def occupants(self) -> list[Occupant]:
-        return [board.occupant_of(self._read(n)) for n in self._numbers() if self._is_taken(n)]
+    def claims(self) -> list[int]:
+        """For each handle that is writing files, the lowest number that they may have."""
+        busy = ((n, each) for n, each in self._occupants() if each.writing_since)
+        return [each.writing_since for n, each in busy if self._is_taken(n)]
 
     def pids(self) -> list[int]:
         """The writers' processes, as far as they are known."""
         with suppress(OSError):
-            if pids := sorted({each.pid for each in self.occupants() if each.pid}):
-                return pids
-        pid = board.pid_in(self._system.read(self._lock.fileno(), FIRST_SEAT, HEADER_START))
+            if pids := {each.pid for n, each in self._occupants() if self._is_taken(n)}:
+                return sorted(pids)
+        pid = self.origin().pid
         return [pid] if pid else []
 
     def posts(self) -> Iterator[tuple[int, Posted]]:
         """The registered snapshots, each with its process."""
-        for number in self._numbers():
-            content = self._read(number)
-            occupant = board.occupant_of(content)
-            if occupant.size > len(content):
-                content = self._read(number, occupant.size)
-            if (posts := board.posts_in(content)) and self._is_taken(number):
-                yield from ((occupant.pid, each) for each in posts)
+        for first, row in self._rows():
+            for start in seats_with_posts(row):
+                number = first + start // SEAT_SIZE
+                if self._is_taken(number):
+                    seat = self._read(number)  # again: that may have been a dead handle's
+                    pid = board.occupant_of(seat).pid
+                    yield from ((pid, each) for each in posts_in(seat))
 
-    def _numbers(self) -> range:
-        return range(-((FIRST_SEAT - self._look(self._system.stat_file).st_size) // SEAT_SIZE))
+    def _occupants(self) -> Iterator[tuple[int, Occupant]]:
+        """Dead ones too."""
+        for first, row in self._rows():
+            for start in range(0, len(row), SEAT_SIZE):
+                yield first + start // SEAT_SIZE, board.occupant_of(row[start : start + SEAT_SIZE])
+
+    def _rows(self) -> Iterator[tuple[int, bytes]]:
+        count = (self._look(self._system.stat_file).st_size - FIRST_SEAT) // SEAT_SIZE
+        for first in range(0, count, SEATS_AT_ONCE):
+            yield first, self._read(first, min(count - first, SEATS_AT_ONCE))
 
     def _is_taken(self, number: int) -> bool:
-        return self._look(self._system.is_byte_locked, FIRST_SEAT_BYTE + number)
+        return self._look(self._system.is_byte_locked, OCCUPIED_BYTES + number)
 
-    def _read(self, number: int, size: int = FIRST_LOOK) -> bytes:
-        return self._look(self._system.read, size, _offset(number))
+    def _read(self, number: int, count: int = 1) -> bytes:
+        return self._look(self._system.read_in_place, count * SEAT_SIZE, _offset(number))
 
-    def _look(self, call: Callable[..., T], *arguments: int) -> T:
+    def _look(self, call: Callable[..., T], *arguments: object) -> T:
         """If the handle is closed meanwhile, the descriptor may have been another file's."""
         try:
             return call(self._lock.fileno(), *arguments)
@@ -120,14 +189,12 @@ class Seats:
             if self._lock.fileno() < 0:
                 raise ClosedError("the store is closed")
 
-    def _write(self, data: bytes, offset: int) -> None:
-        # Written, not just sized, so that the mapped pages have blocks behind them.
-        self._system.write_in_place(self._lock.fileno(), data, offset)
-
 
 def watch_board(system: FileSystem, place: Place) -> Board | None:
-    """The header, for a handle that may not write. None until a writer has made one."""
+    """The header, for a handle that may not write. None until a writer has made one, and where a
+    mapping may not show what a writer does.
+    """
     with suppress(OSError), Descriptor(system.open(place)) as fd:
-        if system.stat_file(fd).st_size >= FIRST_SEAT:
+        if system.stat_file(fd).st_size >= FIRST_SEAT and not system.why_not_shared(place):
             return Board(fd)
     return None

@@ -1,7 +1,6 @@
 """One of any number of writers, in any processes. None leads, so none has to be replaced.
 
-The first to come recovers the store as a plain writer would, and the last to go flushes it. They
-come and go one at a time, through the door: a lock on one byte of LOCK.
+The first to come recovers the store as a plain writer would, and the last to go flushes it.
 """
 
 from __future__ import annotations
@@ -11,17 +10,18 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
-from lsm.base.locks import Lock, Rank, reentrant_call
+from lsm.base.locks import Lock, Rank
 from lsm.base.options import Options
-from lsm.base.process import Bracket, Descriptor
-from lsm.base.threads import current_task, monotonic, pause
+from lsm.base.process import Descriptor
 from lsm.base.waiting import before_wait
 from lsm.disk.board import Board
-from lsm.disk.directory import Directory, locked_by
+from lsm.disk.directory import Directory
 from lsm.disk.fs import clear_of_stdio
-from lsm.disk.lock_file import DOOR_BYTE
+from lsm.disk.posts import Posts
 from lsm.engine.writer import Writer
 from lsm.errors import CorruptionError, Error
+from lsm.sharing.door import Door
+from lsm.sharing.epochs import SharedScheduler
 from lsm.sharing.follower import Follower
 from lsm.sharing.turns import Turns
 from lsm.sharing.upkeep import SharedAdmission, SharedInstaller, SharedReaper
@@ -37,8 +37,6 @@ from wal.tail import Tail
 # Whoever is writing ends a segment by its own `memtable_size`, long before this.
 SEGMENT_CAPACITY = 0xF0000000
 LEAVING_PATIENCE = 1.0  # seconds, for the door. Without it we leave as if we were not the last
-
-_at_doors: list[tuple[object, str]] = []  # tasks that are coming to a store or going, and its path
 
 
 def _inherited() -> Error:
@@ -60,16 +58,17 @@ class _SeatedFollower(Follower):
 
     is_private = True
 
-    def __init__(self, directory: Directory, options: Options, board: Board) -> None:
+    def __init__(self, directory: Directory, options: Options, board: Board, posts: Posts) -> None:
         self._board: Board = board
+        self._posts = posts
         super().__init__(directory, options)
 
     def _prepare(self) -> None:
         store, tip = self.store, self.store.tip
-        self.turns = Turns(store, self._board)
+        self.turns = Turns(store, self._board, self.replayer)
         self._retention.turns = self.turns
         tip.clock.board = tip.pins.board = self._board
-        tip.pins.is_shared = True
+        tip.pins.posts, tip.pins.is_shared = self._posts, True
         tip.attach(Log(self._directory, store.manifest.store_id, 0), self.turns.sync)
         tip.log.witness = tip.log_witness
         self.replayer.await_others = self.turns.await_others
@@ -123,21 +122,18 @@ class SharedWriter(Writer):
 
     def _open(self, options: Options, clock: Clock, settings: dict[str, Any]) -> None:
         directory = self._directory
-        directory.lock(shared=True, timeout=options.timeout)
-        if (current_task(), directory.path) in _at_doors:
-            raise reentrant_call()
-        with self._visit(), self._door():
-            if not self._enter_door(options.patience):
-                raise locked_by(directory.path, directory.seats().pids())
-            board = self._take_shared_seat(options, settings)
-        follower = self._follower = _SeatedFollower(directory, options, board)
+        directory.lock(options.timeout, partial(self._come_in, options, settings))
+        board, posts = self._board, self._posts
+        assert board is not None and posts is not None
+        directory.lock_file.highest_noted = board.raise_named_log
+        follower = self._follower = _SeatedFollower(directory, options, board, posts)
         store = self.store = follower.store
         self._log, turns = store.tip.log, follower.turns
         if directory.sync_failure is not None:
             raise directory.refusal()
         self.reaper = SharedReaper(store, turns)
         self.installer = SharedInstaller(store, self.reaper, turns)
-        self._wire(SharedAdmission)
+        self._wire(SharedAdmission, partial(SharedScheduler, turns=turns))
         assert isinstance(self.admission, SharedAdmission)
         self.admission.turns = turns
         turns.share(self.compactor.merge_lock, Rank.MERGE)
@@ -147,33 +143,27 @@ class SharedWriter(Writer):
         self.scheduler.note_epoch()
         self.scheduler.start()
 
-    def _door(self) -> Bracket:
-        def leave() -> None:
-            if lock.fileno() >= 0:
-                self._directory.system.unlock_byte(lock.fileno(), DOOR_BYTE)
+    def _come_in(self, options: Options, settings: dict[str, Any]) -> bool:
+        directory, door = self._directory, Door(self._directory)
+        door.refuse_reentry()
+        with door.visit(), door.opened_after():
+            if not door.enter(options.patience):
+                raise directory.locked()
+            try:
+                if not directory.lock_file.is_in_place():
+                    return False
+                if (lifetime := door.announce()) is not None:
+                    self._board, self._posts = directory.seats().take(lifetime, must_post=True)
+                elif directory.claim_lock_file():
+                    self._begin_lifetime(options, settings)
+                return self._board is not None
+            finally:
+                if self._board is None:  # or the next to come would take us for a writer
+                    directory.lock_file.unlock()
 
-        lock = self._directory.lock_descriptor
-        return Bracket(lambda: None, leave)
-
-    def _visit(self) -> Bracket:
-        visit = current_task(), self._directory.path
-        return Bracket(partial(_at_doors.append, visit), partial(_at_doors.remove, visit))
-
-    def _enter_door(self, patience: float) -> bool:
-        directory, deadline = self._directory, monotonic() + patience
-        take = partial(directory.system.try_lock_byte, at=DOOR_BYTE, exclusive=True)
-        while not take(directory.lock_descriptor.fileno()):
-            if monotonic() >= deadline:
-                return False
-            pause(0.001)
-        return True
-
-    def _take_shared_seat(self, options: Options, settings: dict[str, Any]) -> Board:
+    def _begin_lifetime(self, options: Options, settings: dict[str, Any]) -> None:
         directory, seats = self._directory, self._directory.seats()
-        if seats.occupants():
-            board = self._board = seats.take()
-            return board
-        seats.wipe()
+        lifetime = seats.wipe()
         plain = replace(options, background=False, shared=False)
         recovery = _Recovery(directory.twin(), plain, settings)
         try:
@@ -184,11 +174,11 @@ class SharedWriter(Writer):
         directory.mark_created()
         listing = directory.listing()
         directory.sync_directory()  # the last writer may have died before it did
-        board = self._board = seats.take()
+        board, posts = seats.take(lifetime, must_post=True)
         board.raise_next_file(listing.highest + 1)
         board.announce_manifest(listing.numbers["manifest"][-1])
         board.publish()
-        return board
+        self._board, self._posts = board, posts
 
     def _save_settings(self, given: dict[str, Any]) -> None:
         with self.installer.lock.hold():  # another handle may have changed the rest meanwhile
@@ -233,17 +223,18 @@ class SharedWriter(Writer):
 
     def _save_and_release(self) -> None:
         """The door opens as our seat goes, so that the last to leave knows that it is."""
-        with self._visit(), self._door():
-            self._is_alone = self._finds_itself_alone()
+        door = Door(self._directory)
+        with door.visit(), door.opened_after():
+            self._is_alone = self._finds_itself_alone(door)
             try:
                 super()._save_and_release()
             finally:
                 self._is_alone = False
 
-    def _finds_itself_alone(self) -> bool:
+    def _finds_itself_alone(self, door: Door) -> bool:
         with self.compactor.flush_lock.hold(False), self.installer.lock.hold(False):
             pass  # our threads are done with them
-        return self._enter_door(LEAVING_PATIENCE) and not self._directory.seats().occupants()
+        return door.enter(LEAVING_PATIENCE) and not self._directory.seats().are_any_taken()
 
     def _save(self, *, for_good: bool) -> None:
         """Only the last flushes, or short-lived processes would make a table each."""
@@ -254,7 +245,7 @@ class SharedWriter(Writer):
             self._sync_before_leaving()
             for segment in tip.log.segments[:]:
                 self._directory.synced_at_exit(segment.fd)
-            if not self._directory.seats().occupants():
+            if not self._directory.seats().are_any_taken():
                 super()._save(for_good=False)
         elif self._is_alone:
             self.compactor.merge_lock.widen(True)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
@@ -14,6 +15,7 @@ from lsm.base.waiting import before_wait
 from lsm.disk.board import Board
 from lsm.disk.directory import Directory
 from lsm.disk.manifest import Manifest, new_store_id, read_manifest, write_manifest
+from lsm.disk.posts import Posts
 from lsm.disk.table_set import TableSet
 from lsm.engine.lifetime import is_exiting
 from lsm.errors import ClosedError, CorruptionError, Error, ReentrantCallError
@@ -47,6 +49,7 @@ class Writer:
         self._directory = directory
         self._log: Log | None = None
         self._board: Board | None = None
+        self._posts: Posts | None = None
         clock = Clock(options.clock)
         try:
             survey(directory)
@@ -78,6 +81,7 @@ class Writer:
                 epochs=((now, 0),),
                 settings=Settings(**settings),
             )
+            directory.remove(directory.name(1, "tmp"))  # of a creation that was cut short
             write_manifest(directory, 1, first)
             listing = survey(directory)
         number = listing.numbers["manifest"][-1]
@@ -88,7 +92,7 @@ class Writer:
 
         self.reaper = Reaper(directory, tables, number, manifest)
         self.installer = Installer(store, self.reaper, max(manifest.next_file, listing.highest + 1))
-        self._wire(Admission)
+        self._wire(Admission, Scheduler)
         directory.mark_created()
         self._take_seat()
         self.reaper.clear_leftovers()
@@ -97,24 +101,25 @@ class Writer:
         self.scheduler.start()
 
     def _lock(self, options: Options) -> None:
-        self._directory.lock(timeout=options.timeout)
+        self._directory.lock(options.timeout)
 
     def _take_seat(self) -> None:
         """Show read-only handles our commits and snapshots. Without that they look at the files."""
         directory, tip = self._directory, self.store.tip
         place, seats = directory.place(), directory.seats()
         with suppress(OSError):
-            seats.wipe()
+            lifetime = seats.wipe()
             system = directory.system
             if system.overwrites_in_place(place) and not system.why_not_shared(place):
-                self._board = tip.board = tip.pins.board = board = seats.take(small=True)
+                board, posts = self._board, self._posts = seats.take(lifetime, must_post=False)
+                tip.board, tip.pins.posts = board, posts
                 board.publish()
 
-    def _wire(self, admission: type[Admission]) -> None:
+    def _wire(self, admission: type[Admission], scheduler: Callable[..., Scheduler]) -> None:
         store = self.store
         self.compactor = Compactor(store, self.installer, self.reaper)
         self.planner = Planner(store, self.compactor)
-        self.scheduler = Scheduler(store, self.compactor, self.planner, self.reaper)
+        self.scheduler = scheduler(store, self.compactor, self.planner, self.reaper)
         parts = self.installer, self.compactor, self.planner, self.scheduler
         self.admission = admission(store, *parts)
         store.tip.make_room = self.admission.make_room
@@ -134,7 +139,8 @@ class Writer:
         self._log = Log(self._directory, store.manifest.store_id, store.first_new_log)
         tip.attach(self._log, self._log.sync)
         for number, size in good.items():
-            self._log.adopt(number, size)
+            if size:
+                self._log.adopt(number, size)
 
     def _apply(self, given: dict[str, Any]) -> None:
         retention = self.store.retention
@@ -304,11 +310,10 @@ class Writer:
     def _release(self) -> None:
         self._directory.closed = True  # whatever is still running can change no file from here on
         try:
-            if self._board is not None:
-                self._board.leave()
+            self._leave_seat()
+            if self._board is not None and self._is_alone:
                 with suppress(ClosedError):  # by a close that came within this one
-                    if self._is_alone:
-                        self._directory.seats().clear_away()
+                    self._directory.seats().clear_away()
             if self._log is not None:
                 self._log.retire(1 << 62)
                 shut(self.store.tip)
@@ -316,10 +321,14 @@ class Writer:
         finally:
             self._directory.close()
 
+    def _leave_seat(self) -> None:
+        for part in self._board, self._posts:
+            if part is not None:
+                part.leave()
+
     def disown(self) -> None:
         """In a forked child: drop the parent's descriptors, and touch nothing else."""
-        if self._board is not None:
-            self._board.leave()
+        self._leave_seat()
         self._directory.close()
         if self._log is not None:
             shut(self.store.tip, self._refusal_after_fork)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from math import inf
+from operator import index
 from typing import Self
 
 from lsm.base.options import Duration, seconds
@@ -55,13 +56,13 @@ class _Lookout:
 class _Backlog:
     """The rows of some commits, read one ahead so as to know when a commit is whole."""
 
-    def __init__(self, store: LoadedStore, since: int) -> None:
+    def __init__(self, store: LoadedStore, since: int, is_held: bool) -> None:
         view, self.through = store.tip.capture(False)
         manifest = view.manifest
-        if store.options.read_only and since < min(manifest.watermark, manifest.flushed_seq):
+        if not is_held and since < min(manifest.watermark, manifest.flushed_seq):
             raise SnapshotTooOldError(
-                f"the writer has collected the changes after commit {since}, which a read-only"
-                " handle cannot hold: keep them with keep_history or a named snapshot"
+                f"a writer has collected the changes after commit {since}, which this handle"
+                " did not hold: keep them with keep_history or a named snapshot"
             )
         if self.through < since:
             raise Error(f"the writer has taken back commit {since}, which failed")
@@ -81,6 +82,23 @@ class _Backlog:
         return row
 
 
+def _start(store: LoadedStore, since: int | None, follow: bool) -> tuple[Pin, int]:
+    """A feed's first pin, and its first position."""
+    tip = store.tip
+    if since is None and follow:
+        pin = tip.pin_present(False, True)
+        return pin, pin.seq
+    try:
+        pin = store.retention.pin_at(since, feed=True)
+        return pin, pin.seq
+    except SnapshotTooOldError:
+        if not (follow and tip.pins.keeps_all) or since is None:
+            raise
+        # Other processes commit between a look at `seq` and this call. Until those commits are
+        # flushed, the memtables have every one of them.
+        return tip.pin_present(False, True), index(since)
+
+
 class Feed:
     """What `changes` returns: an iterator of `Change`, for one reader at a time.
 
@@ -91,7 +109,7 @@ class Feed:
     def __init__(
         self,
         store: LoadedStore,
-        since: int,
+        since: int | None,
         owner: object,
         *,
         follow: bool,
@@ -102,11 +120,10 @@ class Feed:
         self._lookout = _Lookout(store, refresh) if follow else None
         if self._lookout is not None and isinstance(since, int) and since > store.tip.seq:
             self._lookout.last_seq()
-        pin = store.retention.pin_at(since, feed=True)
-        self._position: int = pin.seq
+        pin, self._position = _start(store, since, follow)
         self._held = self._position
         try:
-            self._read_on()
+            self._read_on(is_pinned=pin.seq == self._position)
         except BaseException:
             pin.release()
             raise
@@ -200,8 +217,9 @@ class Feed:
                 raise
             return None
 
-    def _read_on(self) -> None:
-        backlog = self._backlog = _Backlog(self._store, self._position)
+    def _read_on(self, *, is_pinned: bool = True) -> None:
+        is_held = is_pinned and not self._store.options.read_only
+        backlog = self._backlog = _Backlog(self._store, self._position, is_held)
         self._changes, self._through = decoded(self._store, backlog), backlog.through
 
     def _hold(self, seq: int) -> None:

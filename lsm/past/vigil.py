@@ -13,7 +13,7 @@ from cython import address, bint, double
 from cython.cimports.cpython.exc import PyErr_CheckSignals
 from cython.cimports.libc.math import ceil
 from cython.cimports.libc.stdint import uint64_t
-from cython.cimports.lsm.disk.board import load
+from cython.cimports.lsm.disk.board import load, news_in
 
 from lsm.base.threads import pause
 
@@ -40,7 +40,7 @@ class Vigil:
         board = self.board
         if board is None:
             return False
-        head, news = load(address(board.header.head)), load(address(board.header.news))
+        head, news = load(address(board.header.head)), news_in(board.header)
         changed: bint = head != self.head or news != self.news
         self.head, self.news = head, news
         return bool(changed)
@@ -49,8 +49,7 @@ class Vigil:
         if self.ended or self.tip.is_shut or load(address(self.tip.seq)) != seq:
             return False
         return board is None or (
-            load(address(board.header.head)) == self.head
-            and load(address(board.header.news)) == self.news
+            load(address(board.header.head)) == self.head and news_in(board.header) == self.news
         )
 
     def keep(self, seq: uint64_t, seconds: double) -> None:

@@ -36,6 +36,7 @@ class SharedRetention(Retention):
         self._directory = store.directory
         self._catalog = store.catalog
         self.turns: Turns | None = None  # if this handle writes
+        self._epochs_heard = 0
         store.tip.pins.agreed = store.manifest.watermark
 
     def tidy(self) -> None:
@@ -52,7 +53,8 @@ class SharedRetention(Retention):
         turns = self.turns
         if turns is None:
             with suppress(OSError):  # no writer has been here, or the system cannot tell
-                return self._read_posts()
+                if self._directory.seats().is_current():
+                    return self._read_posts()
             return []
         # A state can pass between posts, and through the manifest, while we read. That makes news.
         while True:
@@ -72,9 +74,21 @@ class SharedRetention(Retention):
             pins.append(pin)
         return pins
 
+    def _catch_up(self) -> None:
+        """With the log, and with the epochs that are only on the board."""
+        tip, posted = self._tip, []
+        if (board := tip.clock.board) and (count := board.epochs_posted) != self._epochs_heard:
+            self._epochs_heard, posted = count, board.posted_epochs()
+        tip.catch_up()
+        self.timeline.heard += [each for each in posted if each[1] <= tip.seq]
+
+    def _recent_watermark(self) -> int:
+        """As someone has last found it: a look at every seat is too dear for each epoch."""
+        return self.watermark() if self.turns is None else self.turns.board.raise_watermark(0)
+
     def watermark(self) -> int:
         tip, pins, turns = self._tip, self._tip.pins, self.turns
-        tip.catch_up()
+        self._catch_up()
         seq = tip.seq  # before the settings, which are then at least as new
         self._limit_history()
         if turns is not None:  # another handle's epochs may have let history go further

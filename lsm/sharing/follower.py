@@ -14,7 +14,7 @@ import weakref
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from lsm.base.options import Options
 from lsm.base.process import Descriptor
@@ -30,7 +30,7 @@ from lsm.errors import CorruptionError, Error, ReadOnlyError
 from lsm.sharing.agreement import SharedRetention
 from lsm.sharing.replayer import Replayer
 from lsm.state.clock import Clock
-from lsm.state.loaded import LoadedStore, shut, survey
+from lsm.state.loaded import LoadedStore, closed, shut, survey
 from lsm.state.recovery import LogFiles
 from lsm.state.replay import MalformedRecordError, SkippedCommitError
 from lsm.upkeep.worker import Worker
@@ -39,6 +39,8 @@ from sstable.run import Run
 from wal.frame import salt
 from wal.reader import SegmentReader
 from wal.tail import Tail
+
+T = TypeVar("T")
 
 PATIENCE = 60.0  # seconds, against a writer that replaces every manifest before we have it
 MOST_SEGMENTS = 1 << 31  # a position has room for twice as many
@@ -64,6 +66,15 @@ def _call_weakly(method: weakref.WeakMethod[Callable[[], None]]) -> None:
     if (call := method()) is not None:
         with suppress(Exception):  # the next read meets it too, and raises it
             call()
+
+
+def _through(lease: Descriptor, call: Callable[[int], T]) -> T:
+    """Another thread may close the store meanwhile, and the lease with it."""
+    try:
+        return call(lease.fileno())
+    finally:
+        if lease.fileno() < 0:
+            raise closed()
 
 
 class Follower:
@@ -194,7 +205,7 @@ class Follower:
 
     def _read(self, number: int, lease: Descriptor) -> Manifest:
         path = self._directory.name(number, "manifest")
-        manifest = decode(self._directory.read_all(lease.fileno()), path)
+        manifest = decode(_through(lease, self._directory.read_all), path)
         if manifest.first_log >= MOST_SEGMENTS:
             raise CorruptionError("a counter has no room to grow", path)
         return manifest
@@ -212,7 +223,7 @@ class Follower:
                 raise CorruptionError("the file is missing", path) from None
             raise _Overtaken from None
         self._leases.add(lease)
-        locked = directory.system.try_lock(lease.fileno(), exclusive=False)
+        locked = _through(lease, partial(directory.system.try_lock, exclusive=False))
         if not locked or not directory.exists(path):
             lease.close()
             raise _Overtaken
@@ -266,17 +277,21 @@ class Follower:
     # Where to look. A reader trusts only the directory.
 
     def _watch(self) -> Board | None:
-        """Someone may have deleted LOCK as stale, and the next writer made another."""
+        """The next writer wipes the board first, so even a stale one tells when to look again.
+
+        But someone may have deleted LOCK, and the next writer made another.
+        """
         if not self.store.options.shared:
             return None
-        system, place = self._directory.system, self._directory.place(LOCK)
+        directory, clock = self._directory, self.store.tip.clock
+        system, place = directory.system, directory.place(LOCK)
         try:
             inode = system.stat(place).st_ino
+            if self._board is None or inode != self._watched:
+                self._board, self._watched = watch_board(system, place), inode
+            clock.board = self._board if self._board and directory.seats().is_current() else None
         except OSError:
             return None
-        if self._board is None or inode != self._watched:
-            self.store.tip.clock.board = self._board = watch_board(system, place)
-            self._watched = inode
         return self._board
 
     def _survey(self) -> Listing:
@@ -306,5 +321,5 @@ class Follower:
         return int(tail.end())
 
     def _open_tail(self, number: int) -> Tail:
-        file = self._directory.opened(self._directory.name(number, "log"))
+        file = self._directory.read_log(number)
         return Tail(number, self._directory, file, salt(self.store.manifest.store_id, number))

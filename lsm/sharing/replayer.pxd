@@ -1,7 +1,7 @@
 cimport cython
 from libc.stdint cimport uint64_t
 
-from lsm.disk.board cimport Board
+from lsm.disk.board cimport Board, Header
 from lsm.state.tip cimport Link, Purpose, Tip
 from wal.tail cimport Tail
 
@@ -13,7 +13,7 @@ cdef class Replayer(Link):
     cdef public object await_others
     cdef object follower, catalog, named_as_of
     cdef list epochs  # borrowed: never replaced
-    cdef uint64_t silence
+    cdef Header silence
     cdef size_t capacity, misses
     cdef bint is_blocked, in_turn, is_hurried
     cdef bint is_far_behind(self) noexcept

@@ -19,7 +19,7 @@ import cython
 from cython import address, bint, cast, double, p_uchar, pointer, size_t
 from cython.cimports.libc.math import INFINITY, NAN
 from cython.cimports.libc.stdint import uint32_t, uint64_t
-from cython.cimports.lsm.disk.board import COMMIT, load, load32, raise_to, relax, store, swap32
+from cython.cimports.lsm.disk.board import COMMIT, Header, load, load32, news_in, raise_to, relax
 from cython.cimports.lsm.memtable.arena import arena_needed, has_slots
 from cython.cimports.lsm.memtable.ops import RECORD_HEAD, SEQ_SIZE, Op
 from cython.cimports.lsm.state.tip import CHECKED_WRITE, NOTE, Purpose
@@ -73,20 +73,22 @@ class Replayer(Link):
         self.manifest_number = number
         self.named_as_of = loaded.manifest
         self.tail = Tail(loaded.manifest.first_log - 1)
-        self.silence: uint64_t = 0
         self.misses: size_t = 0
         self.is_blocked = self.in_turn = self.is_hurried = False
         self.board: Board | None = None
         self.note_heard(None, 0, 0)
 
+    if TYPE_CHECKING:
+        silence: Header
+
     def note_heard(self, board: Board | None, head: uint64_t, news: uint64_t) -> None:
         """The tip has all that `board` spoke of. With none, every read has to look at the files."""
         self.board = board
         if board is None:
-            self.head = self.news = address(self.silence)
+            self.header = address(self.silence)
             self.heard_head = self.heard_news = 1
         else:
-            self.head, self.news = address(board.header.head), address(board.header.news)
+            self.header = board.header
             self.heard_head, self.heard_news = head, news
 
     def stop(self) -> None:
@@ -110,8 +112,8 @@ class Replayer(Link):
         return 0
 
     def is_far_behind(self) -> bint:
-        head, tail = load(self.head), self.tail
-        is_reachable = load(self.news) == self.heard_news and head >> 32 == tail.base >> 32
+        head, tail = load(address(self.header.head)), self.tail
+        is_reachable = news_in(self.header) == self.heard_news and head >> 32 == tail.base >> 32
         return is_reachable and head & OPEN_END != OPEN_END and head > tail.position() + STRETCH
 
     def replay_a_stretch(self, tip: Tip) -> bint:
@@ -126,8 +128,8 @@ class Replayer(Link):
 
     def keep_up(self, tip: Tip) -> bint:
         """Replay to the head, if that takes no new file."""
-        head = load(self.head)
-        if load(self.news) != self.heard_news:  # second, for the invariant
+        head = load(address(self.header.head))
+        if news_in(self.header) != self.heard_news:  # second, for the invariant
             return False
         tail = self.tail
         if head > tail.position() and head >> 32 == tail.base >> 32:
@@ -278,23 +280,17 @@ class Replayer(Link):
             return False
         if not self.lock():
             return False
-        tail = self.tail
         try:
-            if header.appending and load(self.head) >> 32 == tail.base >> 32:
-                # The last holder died. A frame that it finished counts: a reader may have seen it.
-                raise_to(self.head, tail.end())
-                header.appending = False
-            if purpose == CHECKED_WRITE and load(self.head) > tail.position():
+            tail = self.tail
+            if purpose == CHECKED_WRITE and load(address(header.head)) > tail.position():
                 return self.miss()
             self.in_turn = self.keep_up(tip)
         finally:
             if not self.in_turn:
                 board.unlock(COMMIT)
-        if self.in_turn:
-            header.appending = True
-            if purpose != NOTE:
-                # Only a handle with no thread has just read the clock.
-                board.note_commit_time(tip.clock.latest if tip.next_epoch < INFINITY else INFINITY)
+        if self.in_turn and purpose != NOTE:
+            # Only a handle with no thread has just read the clock.
+            board.note_commit(tip.clock.latest if tip.next_epoch < INFINITY else INFINITY)
         return self.in_turn
 
     def lock(self) -> bint:
@@ -310,9 +306,8 @@ class Replayer(Link):
     def miss(self) -> bint:
         board = cast(Board, self.board)
         self.misses += 1
-        if self.misses >= MOST_MISSES and load32(address(board.header.favoured)) == 0:
-            board.header.favoured_until = monotonic() + HEAD_START
-            self.is_hurried = swap32(address(board.header.favoured), 0, board.token)
+        if self.misses >= MOST_MISSES and board.try_favour(monotonic() + HEAD_START):
+            self.is_hurried = True
         return False
 
     def end_turn(self, tip: Tip) -> cython.void:
@@ -320,9 +315,10 @@ class Replayer(Link):
         if tail.segment is not None:
             tail.offset, tail.ended = tail.segment.size, tail.segment.ended
             self.heard_head = tail.position()
-            store(self.head, self.heard_head)
-        board.header.appending = self.in_turn = False
+            # Once the segment has ended, the gate's holder may have moved the head to the next.
+            raise_to(address(board.header.head), self.heard_head)
+        self.in_turn = False
         if self.is_hurried:
-            swap32(address(board.header.favoured), board.token, 0)
+            board.end_favour(board.token)
         self.misses, self.is_hurried = 0, False
         board.unlock(COMMIT)

@@ -2,6 +2,9 @@
 
 A waiter frees the lock of a holder that has died, and never that of one that lives. It gives up
 when the holder has shown no sign of life for the `patience` of its options.
+
+What the dead leave half done is finished, since a read-only handle may have seen it in the files: a
+whole frame beyond the head by `_bury`, and a manifest by `settle`. Anything less is void.
 """
 
 from __future__ import annotations
@@ -16,6 +19,7 @@ from lsm.base.threads import is_green, monotonic, pause
 from lsm.base.waiting import before_wait, before_wait_for_room
 from lsm.disk.board import COMMIT_LOCK, Board
 from lsm.errors import LockedError
+from lsm.sharing.replayer import Replayer
 from lsm.state.loaded import LoadedStore, closed
 
 LOOK_AGAIN = 0.01  # seconds, to see if the holder has died
@@ -28,8 +32,9 @@ def _nothing() -> None:
 
 
 class Turns:
-    def __init__(self, store: LoadedStore, board: Board) -> None:
+    def __init__(self, store: LoadedStore, board: Board, replayer: Replayer) -> None:
         self.board = board
+        self._replayer = replayer
         self._tip = store.tip
         self._directory = store.directory
         self._patience = store.options.patience
@@ -58,6 +63,9 @@ class Turns:
                 self.board.announce_manifest(number)
         self._tip.catch_up()
 
+    def is_at_newest_manifest(self) -> bool:
+        return bool(self._replayer.manifest_number >= self.board.manifest)
+
     def await_others(self) -> None:
         self.await_favoured()
         self.await_commit()
@@ -72,13 +80,13 @@ class Turns:
     def await_favoured(self) -> None:
         """Until another handle's slow transaction has had its turn, which has an end."""
         while True:
-            token, until = self.board.favoured
+            token = self.board.favoured
             if token in (0, self.board.token) or self._tip.refusal is not None:
                 return
             before_wait_for_room(self._tip)
             occupant = self._directory.seats().occupant(token)
             # It may need a lock that the call which we interrupted holds.
-            if occupant is None or monotonic() >= until or holds_a_lock():
+            if occupant is None or monotonic() >= occupant.favoured_until or holds_a_lock():
                 self.board.end_favour(token)
             else:
                 pause(0.0002)
@@ -104,6 +112,15 @@ class Turns:
         self._directory.check_owned()
         self._check_no_failure()
 
+    def sync_without_locks(self) -> None:
+        """For this handle's sake alone. It leaves no witness, so the next `sync` must be made."""
+        tip = self._tip
+        with tip.syncs.lock.hold():
+            seq = tip.seq
+            tip.log.sync(False)
+            self._check_no_failure()
+        tip.synced_seq = max(tip.synced_seq, seq)
+
     def _check_no_failure(self) -> None:
         if code := self.board.failure:
             self._directory.hear_of_failure(code)
@@ -126,7 +143,7 @@ class Turns:
             elif occupant := self._directory.seats().occupant(token):
                 pid, beat = occupant.pid, occupant.beat
             else:
-                board.free(lock, token)
+                self._bury(lock, token)
                 continue
             sign = token, board.head if lock == COMMIT_LOCK else beat
             if sign != last_sign:
@@ -142,6 +159,16 @@ class Turns:
             else:
                 board.wait(lock, LOOK_AGAIN)
         return None
+
+    def _bury(self, lock: int, token: int) -> None:
+        """The only way in which a dead holder's lock goes. Any number may do this at once."""
+        board = self.board
+        if lock == COMMIT_LOCK:
+            self._tip.catch_up()
+            end = self._replayer.tail.end()
+            if board.holder(lock) == token:  # so no one living has appended meanwhile
+                board.raise_head(end)
+        board.free(lock, token)
 
     def _stuck(self, pid: int) -> LockedError:
         who = "another handle in this process" if pid == os.getpid() else f"process {pid}"

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import partial
 
+from lsm import invariants
 from lsm.base.locks import Rank
 from lsm.base.process import Bracket
 from lsm.disk.directory import Listing, Numbered
@@ -56,8 +57,10 @@ class SharedInstaller(Installer):
         publish: Callable[[], None] = lambda: None,
     ) -> None:
         tip, board = self._store.tip, self._board
+        if invariants.enabled:
+            invariants.require(self._turns.is_at_newest_manifest(), "a manifest edits the newest")
         if ingested is not None:
-            board.note_commit_time(tip.clock.now())
+            board.note_ingest(tip.clock.now())
         with self.claim():
             number = self.next_number()
             manifest = replace(manifest, next_file=number + 1)
@@ -99,7 +102,6 @@ class SharedReaper(Reaper):
 
     def _sweep(self) -> list[str]:
         turns, board = self._turns, self._turns.board
-        self._tip.pins.renew_overflow()
         turns.settle()
         state = board.manifest, board.raise_next_file(0)
         if state == self._swept:
@@ -107,7 +109,7 @@ class SharedReaper(Reaper):
         with Bracket(lambda: None, partial(board.unlock, Rank.SWEEP)):
             if not turns.try_lock(Rank.SWEEP):
                 return []
-            claims = [each.writing_since for each in self._directory.seats().occupants()]
+            claims = self._directory.seats().claims()
             settled = min(filter(None, (state[1], board.writing_since, *claims)))
             current = board.manifest
             listing = self._directory.listing()
@@ -168,7 +170,7 @@ class SharedAdmission(Admission):
 
     def _activate(self, record_size: int, arena_size: int, most_memtables: int) -> None:
         """Writers enter a segment only once the head is in it, and only the gate's holder puts
-        it there. So what a handle that died here has left is no one's, and can be made anew.
+        it there. So what a handle that died here has left is no one's, and can be finished.
         """
         tip, directory = self._tip, self._store.directory
         with self._scheduler.gate.hold():

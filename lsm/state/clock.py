@@ -39,5 +39,6 @@ class Clock:
         """Bring `latest` up to every handle's time, and theirs up to ours."""
         if self.board is not None:
             ours: double = self.latest if self.board.is_ours() else -INFINITY
-            self.latest = max(self.latest, raise_time(address(self.board.header.time), ours))
+            theirs: double = raise_time(address(self.board.header.time), ours)
+            self.latest = max(self.latest, theirs)
         return self.latest

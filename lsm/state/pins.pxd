@@ -3,6 +3,7 @@ from cpython.object cimport PyObject
 from libc.stdint cimport uint64_t
 
 from lsm.disk.board cimport Board
+from lsm.disk.posts cimport Posts
 
 cdef extern from "Python.h":
     ctypedef struct PyFrameObject
@@ -15,7 +16,6 @@ cdef extern from "Python.h":
     int PyCode_Addr2Line(PyCodeObject*, int)
 
 cdef enum:
-    UNPOSTED = -1
     KNOWN_LINES = 64
 
 cdef class Pins
@@ -31,7 +31,8 @@ cdef class Pin:
     cdef double current_until
     cdef uint64_t highest
     cdef object file
-    cdef int line, post
+    cdef int line
+    cdef size_t post
     cdef Pins pins
     cdef void* previous
     cdef void* next
@@ -47,10 +48,12 @@ cdef class Pins:
     cdef bint interval, keeps_history, oldest_is_stale, any_current
     cdef public bint keeps_all, is_shared
     cdef public Board board
+    cdef public Posts posts  # borrowed: set once, while opening
     cdef uint64_t oldest
     cdef size_t feeds
     cdef void add(self, Pin pin) noexcept
     cdef void remove(self, Pin pin) noexcept
+    cdef int make_room(self) except -1
     cdef void post(self, Pin pin, Pin twin) noexcept
     cdef void withdraw(self, Pin pin) noexcept
     cpdef uint64_t limit(self, uint64_t last_seq) noexcept

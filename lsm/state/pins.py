@@ -16,10 +16,11 @@ from cython.cimports.cpython.object import PyObject
 from cython.cimports.cpython.ref import Py_XDECREF, Py_XINCREF
 from cython.cimports.libc.math import INFINITY, isnan
 from cython.cimports.libc.stdint import uint64_t
-from cython.cimports.lsm.disk.board import POSTS, Post, fence, store
+from cython.cimports.lsm.base.hooks import invariant
+from cython.cimports.lsm.disk.board import fence
+from cython.cimports.lsm.disk.posts import Post
 from cython.cimports.lsm.state.pins import (
     KNOWN_LINES,
-    UNPOSTED,
     PyCode_Addr2Line,
     PyCodeObject,
     PyEval_GetFrame,
@@ -33,6 +34,7 @@ from lsm import errors
 
 if TYPE_CHECKING:
     from lsm.disk.board import Board
+    from lsm.disk.posts import Posts
 
 _OUR_SOURCES = cython.declare(str, os.path.dirname(errors.__file__) + os.sep)
 # Finding a line takes a walk through its function's table.
@@ -53,7 +55,6 @@ def line_of(code: pointer[PyCodeObject], instruction: cython.int) -> cython.int:
 
 def new_pin() -> Pin:
     pin: Pin = Pin.__new__(Pin)
-    pin.post = UNPOSTED
     pin.current_until = -INFINITY
     pin.note_caller()
     return pin
@@ -85,7 +86,7 @@ class Pin:
         self.view: Any = None  # a read-only handle's pin holds the files of its state
         self.file: str | None = None
         self.line = 0
-        self.post = UNPOSTED
+        self.post: cython.size_t = 0  # its place on the board, if it has one
         self.current_until = -INFINITY
 
     def __dealloc__(self) -> None:
@@ -101,8 +102,8 @@ class Pin:
     def affirm(self) -> None:
         """It is known to keep its state, so another handle's pin may lean on it."""
         pins = self.pins
-        if pins is not None and pins.is_shared and self.post != UNPOSTED:
-            pins.board.affirm(self.post)
+        if pins is not None and pins.is_shared and self.post:
+            pins.posts.affirm(self.post)
 
     def note_caller(self) -> cython.int:
         """Remember the first frame outside this package."""
@@ -134,7 +135,8 @@ class Pins:
         self.watermark_time = watermark_time
         self.history_limit: uint64_t = NEVER  # as far as history lets the watermark go
         self.agreed: uint64_t = NEVER  # and other handles
-        self.board: Board = cast(Board, None)  # unless the handle has a seat
+        self.posts: Posts = cast(Posts, None)  # unless the handle has a seat
+        self.board: Board = cast(Board, None)  # unless it is shared
         self.is_shared = False  # other handles collect by what is posted
         self.keeps_all = False  # our memtables must serve snapshots that we know nothing of
         self.last: p_void = NULL
@@ -165,43 +167,30 @@ class Pins:
         if pin.is_feed or not self.interval:
             self.oldest = min(self.oldest, pin.seq)
 
+    def make_room(self) -> cython.int:
+        """For one `post`. It may run Python code, so it comes just before the step that posts."""
+        return 0 if self.posts is None or self.posts.first_free else self.posts.make_room()
+
     def post(self, pin: Pin, twin: Pin | None) -> cython.void:
         """Twins share a post: a look at the board could miss both the old one and a new one."""
-        board = self.board
-        if board is None:
+        if self.posts is None:
             return
-        if twin is not None and twin.post != UNPOSTED:
+        if twin is not None and twin.post:
             pin.post = twin.post
-            board.users[pin.post] += 1
+            self.posts.share(pin.post)
             return
         post = cython.declare(Post)
         post.seq_after, post.time, post.created = pin.seq + 1, pin.time, pin.created
         post.line, post.is_feed, post.is_named = pin.line, pin.is_feed, pin.is_view
-        pin.post = board.post(address(post), pin.file)
+        pin.post = self.posts.post(address(post), pin.file)
         if self.is_shared:
+            invariant(pin.post != 0 or not self.board.is_ours(), "every snapshot is posted")
             fence()
 
-    def renew_overflow(self) -> None:
-        """The post for the pins that found no room may still stand for some that have gone."""
-        board = self.board
-        if board is None or not board.users[POSTS - 1]:
-            return
-        if not board.is_ours() or not board.has_room(POSTS - 1):
-            return
-        seq: uint64_t = NEVER
-        time: double = INFINITY
-        pin = self.last
-        while pin != NULL:
-            if cast(Pin, pin).post == POSTS - 1:
-                seq, time = min(seq, cast(Pin, pin).seq), min(time, cast(Pin, pin).time)
-            pin = cast(Pin, pin).previous
-        board.seat.posts[POSTS - 1].time = time
-        store(address(board.seat.posts[POSTS - 1].seq_after), seq + 1)
-
     def withdraw(self, pin: Pin) -> cython.void:
-        if pin.post != UNPOSTED and self.board is not None:
-            self.board.withdraw(pin.post)
-            pin.post = UNPOSTED
+        if pin.post:
+            self.posts.withdraw(pin.post)
+            pin.post = 0
 
     def remove(self, pin: Pin) -> cython.void:
         self.withdraw(pin)

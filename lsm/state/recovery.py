@@ -21,8 +21,7 @@ from wal.reader import NewerLogError, SegmentReader
 def open_segments(directory: Directory, numbers: list[int]) -> Iterator[dict[int, int]]:
     """Descriptors by segment number, so that a writer cannot delete one before it is read."""
     with ExitStack() as stack:
-        paths = {number: directory.name(number, "log") for number in numbers}
-        yield {n: stack.enter_context(directory.opened(path)) for n, path in paths.items()}
+        yield {number: stack.enter_context(directory.read_log(number)) for number in numbers}
 
 
 class LogFiles:

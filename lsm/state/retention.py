@@ -43,8 +43,11 @@ class Retention:
         if self.timeline.time_of(epoch[1]) <= due < epoch[0]:
             self.timeline.note(due, epoch[1])
         self.timeline.note(*epoch)
-        self.timeline.forget_before(self.watermark())
+        self.timeline.forget_before(self._recent_watermark())
         return epoch
+
+    def _recent_watermark(self) -> int:
+        return self.watermark()
 
     def _unchanged_since(self) -> float:
         """With no thread an epoch runs late, but before any commit: so it held when it was due."""

@@ -22,13 +22,11 @@ class Timeline:
     def __init__(self, epochs: tuple[Epoch, ...] = ()) -> None:
         self._epochs = epochs
         self.heard: list[Epoch] = []  # from other handles, in any order
-        self.heard_through = -1  # the latest commit of any that `epochs` has taken in
 
     @property
     def epochs(self) -> tuple[Epoch, ...]:
         if heard := self.heard[:]:
             self._epochs = _merged({*self._epochs, *heard})
-            self.heard_through = max(self.heard_through, *map(_seq, heard))
             del self.heard[: len(heard)]
         return self._epochs
 

@@ -1,7 +1,7 @@
 cimport cython
 from libc.stdint cimport uint64_t
 
-from lsm.disk.board cimport Board
+from lsm.disk.board cimport Board, Header
 from lsm.state.clock cimport Clock
 from lsm.state.conflicts cimport RecentCommits
 from lsm.memtable.arena cimport Memtable
@@ -20,8 +20,7 @@ cdef enum Purpose:
     NOTE, WRITE, CHECKED_WRITE
 
 cdef class Link:
-    cdef uint64_t* head
-    cdef uint64_t* news
+    cdef Header* header
     cdef uint64_t heard_head, heard_news
     cdef int catch_up(self, Tip tip) except -1
     cdef int await_turn(self) except -1
@@ -67,7 +66,7 @@ cdef class Tip:
     cdef View open_view(self)
     cdef View view_at(self, Pin pin)
     cpdef int check_writable(self) except -1
-    cpdef Pin pin_present(self, bint shareable=*)
+    cpdef Pin pin_present(self, bint shareable=*, bint feed=*)
     cpdef Pin pin_twin(self, Pin pin, bint is_view=*)
     cdef void register(self, Pin pin, Pin twin) noexcept
     cdef bint wants_sync(self, object sync) except -1

@@ -24,7 +24,7 @@ from cython.cimports.libc.math import INFINITY
 from cython.cimports.libc.stdint import uint64_t
 from cython.cimports.libc.string import memcpy
 from cython.cimports.lsm.base.hooks import committing
-from cython.cimports.lsm.disk.board import load, store, swap32
+from cython.cimports.lsm.disk.board import Header, load, load_time, news_in, store
 from cython.cimports.lsm.memtable.arena import arena_needed, has_slots, home_slot
 from cython.cimports.lsm.memtable.ops import (
     DELETE_RANGE,
@@ -103,8 +103,7 @@ class Link:
     """Ties a tip to a log that other handles write: see `sharing.replayer`."""
 
     if TYPE_CHECKING:  # there is something to catch up with if a word is not as last heard
-        head: pointer[uint64_t]
-        news: pointer[uint64_t]
+        header: pointer[Header]
         heard_head: int
         heard_news: int
 
@@ -172,8 +171,8 @@ class Tip:
     def catch_up(self) -> cython.int:
         """Apply what other handles have committed. It may run Python code."""
         if self.link is not None and (
-            load(self.link.head) != self.link.heard_head
-            or load(self.link.news) != self.link.heard_news
+            load(address(self.link.header.head)) != self.link.heard_head
+            or news_in(self.link.header) != self.link.heard_news
         ):
             self.link.catch_up(self)
         return 0
@@ -214,11 +213,13 @@ class Tip:
         self.pins.add(pin)
         self.pins.post(pin, twin)
 
-    def pin_present(self, shareable: bint = False) -> Pin:
+    def pin_present(self, shareable: bint = False, feed: bint = False) -> Pin:
         pin = new_pin()
+        pin.is_feed = feed
         self.clock.now()
         while True:
             self.open_view()
+            self.pins.make_room()
             pin.seq = self.seq
             pin.time = pin.created = self.clock.latest
             self.register(pin, None)
@@ -240,6 +241,7 @@ class Tip:
         twin = new_pin()
         twin.seq, twin.time, twin.created = pin.seq, pin.time, pin.created
         twin.is_view = is_view
+        self.pins.make_room()
         self.register(twin, pin)
         return twin
 
@@ -247,6 +249,7 @@ class Tip:
         """Pin the state at `seq`. Unless `time` is exact, it gives way to the watermark's."""
         pin = new_pin()
         pin.seq, pin.is_feed, pin.created = seq, feed, self.clock.latest
+        self.pins.make_room()
         watermark = self.pins.advance(self.seq)
         its_time: double = self.pins.watermark_time
         twin = cast(Pin, None) if feed or exact_time else self.pins.find(seq)
@@ -254,7 +257,7 @@ class Tip:
         self.register(pin, twin if seq < watermark else None)
         if self.pins.is_shared:
             watermark = max(watermark, load(address(self.pins.board.header.watermark)))
-            its_time = max(its_time, self.pins.board.header.watermark_time)
+            its_time = max(its_time, load_time(address(self.pins.board.header.watermark_time)))
         if seq >= watermark and not (exact_time and time + 1e-6 < its_time):
             pin.time = max(time, its_time)
         elif twin is None:
@@ -271,6 +274,7 @@ class Tip:
         pin = new_pin()
         since: double = self.clock.now() - staleness
         self.open_view()
+        self.pins.make_room()
         twin = self.pins.find_current_since(since)
         if twin is None or twin.seq == self.seq:
             return self.pin_present(True)
@@ -308,15 +312,14 @@ class Tip:
 
     def favour(self, task: object, until: double) -> None:
         self.favoured = task
-        if self.pins.is_shared and self.pins.board.is_ours():
-            self.pins.board.header.favoured_until = until
-            self.pins.board.header.favoured = self.pins.board.token
+        if self.pins.is_shared:
+            self.pins.board.try_favour(until)
 
     def end_favour(self, task: object) -> None:
         if self.favoured == task:
             self.favoured = None
-            if self.pins.is_shared and self.pins.board.is_ours():
-                swap32(address(self.pins.board.header.favoured), self.pins.board.token, 0)
+            if self.pins.is_shared:
+                self.pins.board.end_favour(self.pins.board.token)
 
     def await_turn(self) -> None:
         if self.link is not None:

@@ -20,6 +20,7 @@ from typing import Any
 from compaction.garbage import charge, still_needed
 from compaction.horizon import RangeDelete
 from compaction.tables import Tree
+from lsm import invariants
 from lsm.base.locks import Lock, Rank
 from lsm.disk.manifest import Leaving, Manifest, write_manifest
 from lsm.memtable.arena import Memtable
@@ -150,6 +151,11 @@ class Installer:
             flushed_seq = max(flushed_seq, flushed.last_seq)
         synced_seq = max(flushed_seq, tip.synced_seq)
         watermark = min(retention.watermark(), synced_seq)
+        if invariants.enabled:
+            invariants.require(watermark >= old.watermark, "the watermark never falls")
+            invariants.require(
+                flushed is None or flushed is tip.oldest_frozen(), "flushes in order"
+            )
         ranges = old.range_deletes + range_deletes(tip.view, old.flushed_seq, flushed_seq)
         tree = edit(old.tree) if edit else old.tree
         if ranges:

@@ -117,7 +117,7 @@ class Reaper:
         except (ClosedError, OSError):  # the files are no longer ours
             pass
         else:
-            if failures and not self._failing:
+            if failures and not self._failing and not self._directory.closed:
                 warn(self._directory.path, f"could not delete a file: {failures[0]}")
             self._failing = bool(failures)
 

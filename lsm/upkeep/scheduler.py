@@ -39,8 +39,6 @@ class Scheduler:
         self.gate = Lock(Rank.GATE)  # its holder alone may start a memtable, and so let commits in
         self.failed = False  # background work stops until a write has retried it
         self._epoch_seq = store.tip.seq
-        self._epoch_bytes = 0
-        self._is_bystander = False  # it shares the store, and wrote nothing in the last epoch
         self._quiet_epochs = 0
         self._unlogged: list[Epoch] = []
         self._refused_segment = 0
@@ -144,25 +142,26 @@ class Scheduler:
         self._store.retention.note_later_time()
         self._tip.next_epoch = self._tip.clock.latest + self._store.options.epoch
         self._end_epoch()
+        self._reaper.sweep()
         self.collect_scanned()
 
-    def _end_epoch(self) -> None:
-        tip, timeline = self._tip, self._store.retention.timeline
-        seq = self._store.retention.note_time()[1]
-        wrote, self._epoch_bytes = tip.bytes_committed > self._epoch_bytes, tip.bytes_committed
-        self._is_bystander = self.background and tip.link is not None and not wrote
-        if self._is_bystander:  # it logs only what those who wrote have not, an epoch later
-            self._unlogged = [each for each in self._unlogged if each[1] > timeline.heard_through]
-            self.log_epochs()
+    def _count_epoch(self) -> bool:
+        """Note the time. True if there has been a commit since the last epoch."""
+        retention = self._store.retention
+        seq = retention.note_time()[1]
         if seq == self._epoch_seq:
             self._quiet_epochs += 1
-        else:
-            self._epoch_seq, self._quiet_epochs, self._unlogged = seq, 0, timeline.latest_of(seq)
-            if not self._is_bystander:
-                self.log_epochs()
-        if tip.synced_seq < seq and tip.write_refusal is None:
+            return False
+        self._epoch_seq, self._quiet_epochs = seq, 0
+        self._unlogged = retention.timeline.latest_of(seq)
+        return True
+
+    def _end_epoch(self) -> None:
+        tip = self._tip
+        if self._count_epoch():
+            self.log_epochs()
+        if tip.synced_seq < self._epoch_seq and tip.write_refusal is None:
             tip.sync()
-        self._reaper.sweep()  # which also notices if the store has been removed
 
     def note_epoch(self) -> None:
         """For a shared handle that comes or goes: it may never see an epoch end."""
@@ -182,8 +181,10 @@ class Scheduler:
 
     def _tick(self) -> None:
         self._end_epoch()
-        if self._is_bystander and not self._is_idle():
-            return  # if its process were stopped with a lock, that would hold the writers up
+        self._tend()
+
+    def _tend(self) -> None:
+        self._reaper.sweep()  # which also notices if the store has been removed
         if not self.failed and self._tip.write_refusal is None:
             if self._is_idle() and self._tip.memtable is not None:
                 self.freeze()
@@ -212,7 +213,8 @@ class Scheduler:
         try:
             work()
         except errors as error:
-            stopping = isinstance(error, ClosedError) and self._compactor.merges_stopped
+            stopping = isinstance(error, ClosedError) and self._tip.refusal is not None
+            stopping |= self._store.directory.closed  # its files were closed under it
             held_up = isinstance(error, LockedError)  # the next epoch tries again
             if not (stopping or held_up or self._store.directory.is_removed()):
                 known, self.failed = self.failed, True

@@ -2,12 +2,22 @@
 
 import argparse
 import logging
+import subprocess
+import sys
 import time
 from functools import partial
 from itertools import count
 
 from tests.durability import damage, failures, kills, power_cuts, shared_kills
 from tests.interleaving import cases as interleaving
+
+
+def simulate(seed):
+    """Five minutes of seeds, in a process that has the checked build."""
+    arguments = ["--first-seed", str(seed * 10_000), "--seconds", "300"]
+    subprocess.run([sys.executable, "-m", "tests.simulator", *arguments], check=True)
+    return 5
+
 
 FORMS = {
     "cuts": (power_cuts.run, 10_000, "crash states"),
@@ -16,6 +26,7 @@ FORMS = {
     "kills": (kills.run, 200, "kills"),
     "shared-cuts": (partial(power_cuts.run, shared=True), 10_000, "crash states of shared stores"),
     "shared-kills": (shared_kills.run, 1_000, "kills among four writers"),
+    "simulator": (simulate, 60, "minutes of simulation"),
     # One seed is every line of every scene with every intruder: an hour or two.
     "interleavings": (interleaving.run, 200_000, "interleavings"),
 }

@@ -36,6 +36,7 @@ class Agent:
         self._lines = {}  # by thread
         self._events = []  # for the next message
         self._steps = 0
+        self._steps_at_risk = 0  # the first of a commit
         self._odds = {}  # of being stopped, by site
         self._random = Random()
         self._is_attached = True
@@ -94,6 +95,10 @@ class Agent:
         if (odds := self._odds.get(site)) is None:
             odds = self._odds[site] = self.climate.odds_of(repr(site))
         self._steps += 1
+        if self._steps_at_risk:
+            self._steps_at_risk -= 1
+            if self._random.random() < self.climate.commit_risk:
+                return self.ask("fate", site, keeps_gil=keeps_gil)
         if self._random.random() < odds:
             self.ask("step", site, keeps_gil=keeps_gil)
         elif self._steps >= LONGEST_RUN:
@@ -101,6 +106,7 @@ class Agent:
 
     def committing(self, keeps_gil, detail):
         self.tell("committing", *detail)
+        self._steps_at_risk = 2
 
     def time(self, keeps_gil, detail):
         return self.now + self._steps * STEP_SECONDS

@@ -151,9 +151,9 @@ class Client:
     def list_snapshots(self):
         return [each.seq for each in self._db.snapshots()]
 
-    def follow(self):
+    def follow(self, by_number):
         self._feed = None
-        self._feed = self._db.changes(self._db.seq, follow=True)
+        self._feed = self._db.changes(self._db.seq if by_number else None, follow=True)
         return self._feed.position
 
     def read_feed(self, timeout):

@@ -190,7 +190,8 @@ class Model:
             held = [seq for seq, _ in user.snapshots.values()]
             return arguments["at"] is not None and arguments["at"] not in held
         if kind == "SnapshotTooOldError" and call.name == "follow":
-            return call.floor < self.top
+            may_lose_race = arguments["by_number"] or not handle.is_writable
+            return may_lose_race and call.floor < (self.top if handle.is_plain else self.flushed)
         if kind == "SnapshotTooOldError":
             return call.name == "read_feed" and not handle.is_writable
         if kind == "KeyError" and "name" in arguments:
@@ -336,7 +337,7 @@ class Model:
         saved.seqs = range(seq, seq + 1)
         user.snapshots[number] = seq, range(saved.times.start, min(saved.times.stop, self.wall + 1))
 
-    def _check_follow(self, user, call, position):
+    def _check_follow(self, user, call, position, by_number):
         self._require_present(user, call, position)
         user.feed = position
 

@@ -39,6 +39,7 @@ class Climate:
         self.seed = seed
         self.maps_the_log = random.random() < 0.6
         self.kill_share = random.choice([0, 0.05, 0.3])
+        self.commit_risk = random.choice([0, 0, 0.02, 0.2])  # of death, at each of its first steps
         self.stall_share = random.choice([0.02, 0.2, 0.6])
         self.longest_stall = random.choice([0.003, 0.003, 0.03, 0.3, 2])
         self._calm = random.choice([0.001, 0.01, 0.1])
@@ -61,6 +62,7 @@ class Thread:
         self.name, self.process, self.line, self.priority = name, process, line, priority
         self.wakes_at = 0.0
         self.waits_on = None
+        self.is_interrupted = False
         self.order = None  # for its next turn
         line.settimeout(REAL_PATIENCE)
 
@@ -168,6 +170,7 @@ class Scheduler:
         (kind, detail, keeps_gil, steps, events), fds = self._run(thread)
         self.steps += steps + 1
         self.now += (steps + 1) * STEP_SECONDS
+        thread.is_interrupted = kind == "step"
         thread.process.gil_holder = thread if keeps_gil else None
         for name, *details in events:
             if name == "wake":
@@ -176,6 +179,8 @@ class Scheduler:
                 getattr(self._listener, f"on_{name}")(thread, *details)
         if kind == "step" and self.is_rough:
             self._disturb(thread, detail)
+        elif kind == "fate" and self.is_rough and self._has_bystander_at_work(thread):
+            self._kill_before(thread, detail)
         elif kind == "wait":
             thread.waits_on, thread.wakes_at = detail[0], self.now + detail[1]
         elif kind == "thread":
@@ -209,14 +214,22 @@ class Scheduler:
             if thread.waits_on == on and (on < BOARD_LOCKS or thread.process is process):
                 thread.waits_on, thread.wakes_at = None, self.now
 
+    def _has_bystander_at_work(self, thread):
+        """A death is worth its cost mostly while another process is in the midst of something."""
+        others = (each for each in self.threads if each.process is not thread.process)
+        return any(each.is_interrupted for each in others)
+
+    def _kill_before(self, thread, site):
+        self.say(thread, f"is KILLED before: {describe(site)}")
+        self.kill(thread.process)
+
     def _disturb(self, thread, site):
         random, climate, where = self._random, self._climate, describe(site)
         # To die before a look is to die before the next change. And a process is dear to replace.
         may_die = site[0][0] in CHANGES and self._kills[site] < 2
         if may_die and random.random() < climate.kill_share / (1 + self._kills.total() / 10):
             self._kills[site] += 1
-            self.say(thread, f"is KILLED before: {where}")
-            self.kill(thread.process)
+            self._kill_before(thread, site)
         elif random.random() < climate.stall_share:
             seconds = 1e-4 * (climate.longest_stall / 1e-4) ** random.random()
             self._stalls.append((self.now, self.now + seconds))

@@ -14,6 +14,7 @@ from tests.simulator.workload import Workload
 
 # Beyond the time for which threads were held back on purpose, a call that takes this long hangs.
 LONGEST_CALL = 20.0
+MOST_STEPS = 30_000  # more seeds find more than longer ones
 
 
 def run(seed):
@@ -54,6 +55,8 @@ class Simulation:
                 delay = self._random.choice([0, 0.01, workload.epoch]) * self._random.random()
                 self._start_process().thread.wakes_at = scheduler.now + delay
             self._advance()
+            if scheduler.steps > MOST_STEPS:
+                workload.calls, scheduler.is_rough = 0, False
         scheduler.is_rough = False
         while any(user.call for user in self._users.values()):
             self._advance()

@@ -227,6 +227,9 @@ class Workload:
     def _list_snapshots(self, user):
         return user.handle.is_writable and Call("list_snapshots")
 
+    def _follow(self, user):
+        return Call("follow", by_number=self._random.random() < 0.5)
+
     def _read_feed(self, user):
         timeout = self._random.choice([0, 0, 0.003])
         return user.feed is not None and Call("read_feed", timeout=timeout)
