@@ -19,6 +19,7 @@ import cython
 from cython import address, bint, cast, double, p_uchar, pointer, size_t
 from cython.cimports.libc.math import INFINITY, NAN
 from cython.cimports.libc.stdint import uint32_t, uint64_t
+from cython.cimports.lsm.base.hooks import IS_SIMULATED, invariant
 from cython.cimports.lsm.disk.board import COMMIT, Header, load, load32, news_in, raise_to, relax
 from cython.cimports.lsm.memtable.arena import arena_needed, has_slots
 from cython.cimports.lsm.memtable.ops import RECORD_HEAD, SEQ_SIZE, Op
@@ -285,6 +286,8 @@ class Replayer(Link):
             if purpose == CHECKED_WRITE and load(address(header.head)) > tail.position():
                 return self.miss()
             self.in_turn = self.keep_up(tip)
+            if IS_SIMULATED and self.in_turn and board.is_ours():
+                invariant(tail.end() == tail.position(), "the log ends at the head between commits")
         finally:
             if not self.in_turn:
                 board.unlock(COMMIT)

@@ -39,7 +39,7 @@ class Climate:
         self.seed = seed
         self.maps_the_log = random.random() < 0.6
         self.kill_share = random.choice([0, 0.05, 0.3])
-        self.commit_risk = random.choice([0, 0, 0.02, 0.2])  # of death, at each of its first steps
+        self.commit_risk = random.choice([0, 0.02, 0.3])  # of death, at each of its first steps
         self.stall_share = random.choice([0.02, 0.2, 0.6])
         self.longest_stall = random.choice([0.003, 0.003, 0.03, 0.3, 2])
         self._calm = random.choice([0.001, 0.01, 0.1])
@@ -50,10 +50,20 @@ class Climate:
         return (0.1, 0.5)[luck % 2] if luck < 10_000 * self._rough_share else self._calm
 
 
+class Stall:
+    """It ends early once others have finished some calls, or they would make all of them alone."""
+
+    def __init__(self, start, end, calls):
+        self.start, self.end, self.calls = start, end, calls
+
+
+NO_STALL = Stall(0.0, 0.0, 0)
+
+
 class Process:
     def __init__(self, name, pid, is_fork):
         self.name, self.pid, self.is_fork = name, pid, is_fork
-        self.stopped_until = 0.0
+        self.stall = NO_STALL
         self.gil_holder = None
 
 
@@ -61,6 +71,7 @@ class Thread:
     def __init__(self, name, process, line, priority):
         self.name, self.process, self.line, self.priority = name, process, line, priority
         self.wakes_at = 0.0
+        self.stall = NO_STALL
         self.waits_on = None
         self.is_interrupted = False
         self.order = None  # for its next turn
@@ -72,7 +83,7 @@ class Thread:
     def due(self):
         process = self.process
         is_free = process.gil_holder in (None, self)
-        return max(self.wakes_at, process.stopped_until) if is_free else inf
+        return max(self.wakes_at, self.stall.end, process.stall.end) if is_free else inf
 
 
 @cache
@@ -151,10 +162,18 @@ class Scheduler:
 
     def stalled_since(self, then):
         """For how long threads have been held back on purpose since then, in all."""
-        return sum(max(0, min(end, self.now) - max(start, then)) for start, end in self._stalls)
+        return sum(max(0, min(s.end, self.now) - max(s.start, then)) for s in self._stalls)
 
-    def reshuffle(self, thread):
+    def hold_back(self, who, seconds):
+        who.stall = Stall(self.now, self.now + seconds, self._random.choice([1, 2, 4, 20]))
+        self._stalls.append(who.stall)
+
+    def _count_call(self, thread):
         thread.priority = self._random.random()
+        for each in (*self.threads, *self.processes):
+            if each.stall.end > self.now:
+                each.stall.calls -= 1
+                each.stall.end = each.stall.end if each.stall.calls else self.now
 
     def advance(self):
         """Give one thread one turn."""
@@ -191,6 +210,7 @@ class Scheduler:
             started = self._add_thread("main", child, socket.socket(fileno=fds[0]))
             self._listener.on_started(thread, started)
         elif kind == "done":
+            self._count_call(thread)
             self._listener.on_done(thread, detail)
         elif kind == "exit":
             self._remove(thread)
@@ -232,13 +252,9 @@ class Scheduler:
             self._kill_before(thread, site)
         elif random.random() < climate.stall_share:
             seconds = 1e-4 * (climate.longest_stall / 1e-4) ** random.random()
-            self._stalls.append((self.now, self.now + seconds))
-            if random.random() < 0.5:
-                self.say(thread, f"pauses for {seconds:.4f} s before: {where}")
-                thread.wakes_at = self.now + seconds
-            else:
-                self.say(thread, f"stops with its process for {seconds:.4f} s before: {where}")
-                thread.process.stopped_until = self.now + seconds
+            whole = random.random() < 0.5
+            self.say(thread, f"{'stops with its process' if whole else 'pauses'} before: {where}")
+            self.hold_back(thread.process if whole else thread, seconds)
         else:
             self.say(thread, f"gives way before: {where}")
             thread.priority = min(each.priority for each in self.threads) * random.random()

@@ -42,6 +42,7 @@ class Simulation:
         self._model = Model()
         self._workload = Workload(seed, self._model)
         self._users = {}  # by thread
+        self._lull_until = 0.0
         self._greeted = set()  # threads of users that have asked for their first call
 
     @property
@@ -52,8 +53,7 @@ class Simulation:
         scheduler, workload = self.scheduler, self._workload
         while workload.calls > 0 or any(user.plans for user in self._users.values()):
             while len(scheduler.processes) < workload.processes:
-                delay = self._random.choice([0, 0.01, workload.epoch]) * self._random.random()
-                self._start_process().thread.wakes_at = scheduler.now + delay
+                self._start_process()
             self._advance()
             if scheduler.steps > MOST_STEPS:
                 workload.calls, scheduler.is_rough = 0, False
@@ -137,6 +137,9 @@ class Simulation:
         if not (user.plans or (self.scheduler.is_rough and self._workload.calls > 0)):
             thread.wakes_at = inf
             return False
+        if self.scheduler.is_rough and self.scheduler.now < self._lull_until:
+            thread.wakes_at = self._lull_until
+            return False
         busy = any(each.call and each.call.reads_the_clock_to_write for each in model.users)
         if self._workload.happens("tick") and not busy:
             model.wall += 1
@@ -157,9 +160,14 @@ class Simulation:
             scheduler.say(thread, f"{user.call.name} {f'raises {error[0]}' if error else answer}")
             stalled = scheduler.stalled_since(user.call.started) if error else 0
             self._model.end(user, result, error, stalled > 0.9 * (self._workload.timeout or 30))
-        if scheduler.is_rough:
-            thread.wakes_at = scheduler.now + (0 if user.plans else self._workload.rest())
-            scheduler.reshuffle(thread)
+        if scheduler.is_rough and not user.plans:
+            thread.wakes_at = scheduler.now + self._random.choice([0, 0, 0.0002])
+            if self._workload.happens("idle"):
+                seconds = self._random.uniform(0.5, 4) * self._workload.epoch
+                if self._random.random() < 0.5:
+                    thread.wakes_at += min(seconds, 0.02)
+                else:
+                    self._lull_until = scheduler.now + seconds
 
     def on_started(self, parent, thread):
         self.scheduler.say(parent, f"starts {thread}")
@@ -171,6 +179,8 @@ class Simulation:
     def on_gone(self, thread):
         if user := self._users.pop(thread, None):
             self._model.users.remove(user)
+            # New calls would soon clear up after the dead. Let those under way meet it first.
+            self._lull_until = self.scheduler.now + self._random.choice([0, 0.003, 0.03])
 
     def on_committing(self, thread, seq):
         self.scheduler.say(thread, f"makes commit {seq}")

@@ -65,7 +65,7 @@ class Workload:
         self.processes = random.choice([2, 2, 3, 4])
         self.epoch = random.choice([0.004, 0.02, 0.2, 1])
         self.timeout = random.choice([None, 1])
-        self._kept = random.choice([0.2, 0.4, 0.7])
+        self._kept = random.choice([0, 0, 0.3, 0.7])
         self._writes = self._mix(WRITES, "put")
         self._for_writers = self._mix(FOR_WRITERS, "write")
         self._for_all = self._mix(FOR_ALL, "read_all")
@@ -86,18 +86,16 @@ class Workload:
         }
 
     def _mix(self, weights, always):
+        """A share of the calls, about as often as usual. With no share, a few, equally often."""
         random = self._random
+        if not self._kept:
+            few = random.choices(list(weights), [min(each, 2) for each in weights.values()], k=3)
+            return dict.fromkeys([always, *few], sum(weights.values()) / 4)
         kept = (name for name in weights if random.random() < self._kept or name == always)
         return {name: weights[name] * random.choice([1, 1, 4]) for name in kept}
 
     def happens(self, what):
         return self._random.random() < self._shares[what]
-
-    def rest(self):
-        """Seconds before a user's next call."""
-        if self.happens("idle"):
-            return self._random.uniform(0.5, 4) * self.epoch
-        return self._random.choice([0, 0, 0.0003, 0.002]) * self._random.random()
 
     def open(self, **fixed):
         random = self._random
