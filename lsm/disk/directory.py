@@ -104,6 +104,7 @@ class Directory:
         self.removed = False
         self.reserves_blocks = False
         self.syncs_at_exit = False
+        self.model: str | None = None  # the file whose owner and mode new ones take, if not LOCK
         self._on_failure: Callable[[], Callable[[], None] | None] = lambda: None
         self._folder: Descriptor | None = None
         self._lock: LockFile | None = None
@@ -193,8 +194,10 @@ class Directory:
     def _try_lock(self, share: Callable[[], bool] | None) -> None:
         for _ in range(MOST_LOCK_FILES):
             self._unlock()
+            if not self.exists(self.place(LOCK)):
+                self._make_lock_file()
             # Opened each time: the holder may remove the store, or replace LOCK, while we wait.
-            lock = self._lock = LockFile(self.system, self.place(LOCK), self.place())
+            lock = self._lock = LockFile(self.system, self.place(LOCK))
             if not lock.try_lock(exclusive=share is None):
                 raise self.locked()
             if share is None:
@@ -202,6 +205,20 @@ class Directory:
             if (share or self.claim_lock_file)():
                 return
         raise self.refusal()
+
+    def _make_lock_file(self) -> None:
+        """It is the model for every later file, so it gets its owner and mode before its name."""
+        manifests, temporary = self.listing().numbers["manifest"], self.name(0, "tmp")
+        is_given_away = os.geteuid() == 0 != self.system.stat(self.place()).st_uid
+        if manifests or is_given_away:
+            with suppress(OSError):  # another opener is at it, or there are no links here
+                self.remove(temporary)
+                with Descriptor(self.system.create(temporary)) as fd:
+                    model = self.name(max(manifests, default=0), "manifest")
+                    inherit(self.system, fd, model, self.place())
+                self.link(temporary, self.place(LOCK))
+            with suppress(OSError):
+                self.remove(temporary)
 
     def claim_lock_file(self) -> bool:
         """For the only writer. False if LOCK is another file by now, and must be locked afresh.
@@ -361,7 +378,7 @@ class Directory:
         return fd
 
     def hand_over(self, fd: int) -> None:
-        inherit(self.system, fd, self.place(LOCK), self.place())
+        inherit(self.system, fd, self.model or self.place(LOCK), self.place())
 
     def write_all(self, fd: int, data: Any, offset: int) -> int:
         with memoryview(data) as whole:

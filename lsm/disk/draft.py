@@ -9,6 +9,7 @@ from contextlib import contextmanager, suppress
 
 from lsm.base.options import Path
 from lsm.disk.directory import INCOMPLETE, Directory
+from lsm.disk.lock_file import LOCK
 from lsm.disk.manifest import Manifest, write_manifest
 from sstable.record import replace
 
@@ -35,6 +36,7 @@ def drafting(path: Path, source: str, first_number: int = 1) -> Iterator[Draft]:
     directory = Directory(path)
     if os.path.commonpath([directory.path, source]) == source:
         raise ValueError(f"the copy cannot go inside the store itself, at {directory.path}")
+    directory.model = f"{source}/{LOCK}"
     existed = os.path.exists(directory.path)
     directory.make()
     listing = directory.listing()

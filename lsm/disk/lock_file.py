@@ -20,7 +20,6 @@ from contextlib import suppress
 
 from lsm.base.process import Descriptor, forks_made
 from lsm.disk.fs import FileSystem, Place
-from lsm.disk.owners import inherit
 from wal.frame import crc32c
 
 LOCK = "LOCK"
@@ -59,24 +58,16 @@ def is_announced(system: FileSystem, place: Place) -> bool:
 class LockFile:
     """An open LOCK. Its lock goes with its descriptor, and never to a forked child."""
 
-    def __init__(self, system: FileSystem, place: Place, folder: Place) -> None:
+    def __init__(self, system: FileSystem, place: Place) -> None:
         self._system = system
         self._place = place
         # Where several writers note segments: raises a shared word, and returns what it has become.
         self.highest_noted: Callable[[int], int] = lambda number: number
-        try:
-            self._open(os.O_EXCL)
-            inherit(system, self.fileno(), None, folder)
-        except FileExistsError:
-            self._open(0)
-        self._identity = system.stat_file(self.fileno())
-
-    def _open(self, flags: int) -> None:
         forks = None
         while forks != forks_made():  # or a child may have a copy that it will not close
             forks = forks_made()
-            fd = self._system.open(self._place, os.O_RDWR | os.O_CREAT | flags)
-            self.descriptor, flags = Descriptor(fd, private=True), 0
+            self.descriptor = Descriptor(system.open(place, os.O_RDWR | os.O_CREAT), private=True)
+        self._identity = system.stat_file(self.fileno())
 
     def fileno(self) -> int:
         return self.descriptor.fileno()

@@ -22,9 +22,12 @@ cdef struct Post:
 @cython.final
 cdef class Posts:
     cdef Board board
-    cdef object take_seat
+    cdef object seats
     cdef unsigned char* mapping
-    cdef size_t span, first_free
+    cdef size_t span, first_seat, first_free, taken, tidy_below
+    cdef list offsets
+    cdef bint is_ready(self) noexcept
+    cdef void free_places(self, size_t offset) noexcept
     cdef int make_room(self) except -1
     cdef Post* at(self, size_t place) noexcept
     cdef size_t post(self, Post* pin, str file) noexcept

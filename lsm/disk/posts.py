@@ -6,11 +6,10 @@ offset in the file LOCK. Zero stands for none.
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import cython
-from cython import NULL, address, cast, p_uchar, pointer, size_t, sizeof
+from cython import NULL, address, bint, cast, p_uchar, pointer, size_t, sizeof
 from cython.cimports.cpython.exc import PyErr_SetFromErrno
 from cython.cimports.cpython.unicode import PyUnicode_DATA, PyUnicode_GET_LENGTH, PyUnicode_KIND
 from cython.cimports.libc.string import memcpy
@@ -19,11 +18,13 @@ from cython.cimports.lsm.disk.board import store, store32
 from cython.cimports.lsm.disk.posts import FILE_NAME, POSTS, Post
 from cython.cimports.posix import mman
 from cython.cimports.sstable.entry import slice_of
+from cython.cimports.wal.segment import remap
 
 if TYPE_CHECKING:
     from lsm.disk.board import Board
 
 SEAT_SIZE: int = (1 + POSTS) * sizeof(Post)
+KEPT_SEATS = cython.declare(cython.Py_ssize_t, 16)  # so few are not worth giving back
 _ENCODINGS = {1: "latin-1", 2: "utf-16-le", 4: "utf-32-le"}
 
 
@@ -65,15 +66,33 @@ def posts_in(seat: bytes) -> list[Posted]:
     return found
 
 
-class Posts:
-    """One handle's posts. `take_seat` finds it another seat, and hands that to `add_seat`."""
+class SeatSource(Protocol):
+    def add_to(self, posts: Posts) -> bool: ...
 
-    def __init__(self, board: Board, take_seat: Callable[[Posts], object]) -> None:
+    def take_back_from(self, posts: Posts) -> None: ...
+
+
+class Posts:
+    """One handle's posts, in the seat at `offset` and in those that it gets from `seats`.
+
+    `fd` must hold no lock, as for a `Board`.
+    """
+
+    def __init__(self, board: Board, seats: SeatSource, fd: cython.int, offset: size_t) -> None:
         self.board = board
-        self.take_seat: Callable[[Posts], object] | None = take_seat
-        self.mapping: p_uchar = NULL
-        self.span: size_t = 0
+        self.seats: SeatSource | None = seats
+        self.span: size_t = offset + SEAT_SIZE
+        protection: cython.int = mman.PROT_READ | mman.PROT_WRITE
+        mapping = mman.mmap(NULL, self.span, protection, mman.MAP_SHARED, fd, 0)
+        if mapping == mman.MAP_FAILED:
+            PyErr_SetFromErrno(OSError)
+        self.mapping: p_uchar = cast(p_uchar, mapping)
+        self.first_seat = offset
+        self.offsets: list[int] = []  # of its seats
         self.first_free: size_t = 0  # of a list through `next_free`
+        self.taken: size_t = 0
+        self.tidy_below: size_t = 0  # with fewer posts, it looks for seats to give back
+        self.add_seat(offset)
 
     def __dealloc__(self) -> None:
         if self.mapping != NULL:
@@ -81,34 +100,67 @@ class Posts:
 
     def leave(self) -> None:
         """Let go of the file, once the board has."""
-        self.take_seat = None
         if self.mapping != NULL:
             mman.munmap(self.mapping, self.span)
-        self.mapping, self.span, self.first_free = NULL, 0, 0
+        self.mapping, self.span, self.first_free, self.tidy_below = NULL, 0, 0, 0
+        self.seats = None
 
-    def add_seat(self, fd: cython.int, offset: size_t) -> None:
-        """`fd` must hold no lock, as for a `Board`."""
+    def add_seat(self, offset: size_t) -> None:
         if not self.board.is_ours():
             return
         end: size_t = offset + SEAT_SIZE
         if end > self.span:
-            protection: cython.int = mman.PROT_READ | mman.PROT_WRITE
-            mapping = mman.mmap(NULL, 2 * end, protection, mman.MAP_SHARED, fd, 0)
-            if mapping == mman.MAP_FAILED:
+            moved = remap(self.mapping, self.span, 2 * end)
+            if moved == mman.MAP_FAILED:
                 PyErr_SetFromErrno(OSError)
-            if self.mapping != NULL:
-                mman.munmap(self.mapping, self.span)
-            self.mapping, self.span = cast(p_uchar, mapping), 2 * end
-        place: size_t = end - sizeof(Post)
-        while place > offset:
-            self.at(place).next_free, self.first_free = self.first_free, place
-            place -= sizeof(Post)
+            self.mapping, self.span = cast(p_uchar, moved), 2 * end
+        self.offsets.append(offset)
+        self.free_places(offset)
+        self.tidy_below = len(self.offsets) * POSTS // 4 if len(self.offsets) > KEPT_SEATS else 0
+
+    def free_places(self, offset: size_t) -> cython.void:
+        i: size_t
+        for i in range(POSTS):
+            place: size_t = offset + (POSTS - i) * sizeof(Post)
+            if not self.at(place).users:
+                self.at(place).next_free, self.first_free = self.first_free, place
+
+    def drop_empty_seats(self) -> list[int]:
+        """Returns their offsets. The lowest places of the other seats will be used first."""
+        dropped: list[int] = []
+        kept: list[int] = []
+        offset: size_t
+        if not self.board.is_ours():
+            return dropped
+        offsets = self.offsets
+        offsets.sort()
+        self.first_free = 0
+        for offset in reversed(offsets):
+            users: size_t = offset == self.first_seat
+            for i in range(POSTS):
+                users += self.at(offset + (1 + i) * sizeof(Post)).users
+            if users:
+                self.free_places(offset)
+            (kept if users else dropped).append(offset)
+        self.offsets = kept
+        self.tidy_below = (self.taken + 1) // 2 if len(kept) > KEPT_SEATS else 0
+        return dropped
+
+    def tidy(self) -> None:
+        """Others read every seat that is taken, so none should be kept for long with no posts."""
+        seats = self.seats
+        if seats is not None and self.taken < self.tidy_below and self.board.is_ours():
+            seats.take_back_from(self)
+
+    def is_ready(self) -> bint:
+        return self.first_free != 0 and self.taken >= self.tidy_below
 
     def make_room(self) -> cython.int:
         """For one `post`, which must come before any foreign code runs."""
-        take_seat = self.take_seat
-        while not self.first_free and take_seat is not None and self.board.is_ours():
-            if not take_seat(self):
+        self.tidy()
+        seats = self.seats
+        while not self.first_free and seats is not None and self.board.is_ours():
+            if not seats.add_to(self):
                 break
         return 0
 
@@ -122,6 +174,7 @@ class Posts:
         post = self.at(place)
         invariant(post.users == 0, "a free post stands for no snapshot")
         self.first_free, post.users = post.next_free, 1
+        self.taken += 1
         post.time, post.created, post.line = pin.time, pin.created, pin.line
         post.is_feed, post.is_named = pin.is_feed, pin.is_named
         post.size = post.is_cut = post.is_firm = 0
@@ -147,4 +200,5 @@ class Posts:
             post.users -= 1
             if post.users == 0:
                 store(address(post.seq_after), 0)
+                self.taken -= 1
                 post.next_free, self.first_free = self.first_free, place

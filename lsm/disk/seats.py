@@ -10,12 +10,15 @@ for a board that a crash has left, or that was copied.
 
 from __future__ import annotations
 
+import errno
 import os
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from functools import partial
+from itertools import count
 from typing import TypeVar
 
+from lsm.base.locks import Lock
 from lsm.base.process import Descriptor
 from lsm.disk import board
 from lsm.disk.board import FIRST_SEAT, HEADER_START, LIFETIMES, Board, Occupant, Origin
@@ -26,11 +29,13 @@ from lsm.errors import ClosedError
 
 T = TypeVar("T")
 
-SEATS_AT_ONCE = 256  # in one read
+SEATS_AT_ONCE = 32  # in one read
 # A token is a count of stays (14 bits), a seat's number from one (17), and a bit for the lock.
 # Seats with higher numbers serve only for posts.
 _SEAT_BITS = 18
 _MOST_HANDLES = (1 << 17) - 1
+_NOT_FOR_POSTS = range(_MOST_HANDLES - 8192, _MOST_HANDLES)  # so that another handle can open
+_MOST_SEATS = OCCUPIED_BYTES - CLAIM_BYTES
 
 
 def _number_in(token: int) -> int:
@@ -90,46 +95,37 @@ class Seats:
 
     # Our own seats.
 
-    def take(self, lifetime: int, *, must_post: bool) -> tuple[Board, Posts]:
-        """Unless it `must_post`, a handle leaves out a snapshot for which there is no room."""
+    def take(self, lifetime: int, guard: Lock, *, must_post: bool) -> tuple[Board, Posts]:
+        """The store does not close while `guard` is held.
+
+        Unless it `must_post`, a handle leaves out a snapshot for which there is no room.
+        """
         self._hold(LIFETIME_BYTES + lifetime, exclusive=False)
-        numbers = iter(range(OCCUPIED_BYTES - CLAIM_BYTES))  # to us, our own would look free
-        offset = self._take_one(numbers)
-        if offset >= _offset(_MOST_HANDLES):
-            raise OSError("the store has too many open handles and snapshots")
-        with self._unlocked() as fd:
-            seated = Board(fd, offset)
-            posts = Posts(seated, partial(self._take_for_posts, numbers, must_post))
-            posts.add_seat(fd, offset)
-        return seated, posts
+        own = _OwnSeats(self, guard, must_post)
+        offset = own.take_first()
+        with Descriptor(self._system.open(self._place, os.O_RDWR)) as unlocked:
+            stat = self._system.stat_file
+            if not os.path.samestat(stat(unlocked), self._look(stat)):
+                raise FileNotFoundError(f"{self._place} was replaced while the store was opening")
+            seated = Board(unlocked, offset)
+            return seated, Posts(seated, own, unlocked, offset)
 
-    def _take_for_posts(self, numbers: Iterator[int], must_post: bool, posts: Posts) -> bool:
-        with suppress(*() if must_post else (OSError,)), self._unlocked() as fd:
-            posts.add_seat(fd, self._take_one(numbers))
-            return True
-        return False
-
-    def _take_one(self, numbers: Iterator[int]) -> int:
-        while not self._hold(CLAIM_BYTES + (number := next(numbers)), exclusive=True):
-            pass
+    def try_take(self, number: int) -> bool:
+        if not self._hold(CLAIM_BYTES + number, exclusive=True):
+            return False
         stays = (board.occupant_of(self._read(number)).token >> _SEAT_BITS) + 1
         token = (stays << _SEAT_BITS | (number + 1) << 1) & 0xFFFFFFFF
         # Written, not just sized, so that the mapped pages have blocks behind them.
         blank = board.seat_head(token).ljust(SEAT_SIZE, b"\0")
         self._look(self._system.write_in_place, blank, _offset(number))
-        self._hold(OCCUPIED_BYTES + number, exclusive=True)
-        return _offset(number)
+        return self._hold(OCCUPIED_BYTES + number, exclusive=True)
+
+    def give_back(self, number: int) -> None:
+        for first in OCCUPIED_BYTES, CLAIM_BYTES:
+            self._look(self._system.unlock_byte, first + number)
 
     def _hold(self, byte: int, *, exclusive: bool) -> bool:
         return self._look(partial(self._system.try_lock_byte, exclusive=exclusive), byte)
-
-    def _unlocked(self) -> Descriptor:
-        """The same file again, to be mapped."""
-        opened = Descriptor(self._system.open(self._place, os.O_RDWR))
-        stat = self._system.stat_file
-        if not os.path.samestat(stat(opened.fileno()), self._look(stat)):
-            raise FileNotFoundError(f"{self._place} was deleted while the store was open")
-        return opened
 
     # The others' seats.
 
@@ -171,15 +167,19 @@ class Seats:
                 yield first + start // SEAT_SIZE, board.occupant_of(row[start : start + SEAT_SIZE])
 
     def _rows(self) -> Iterator[tuple[int, bytes]]:
-        count = (self._look(self._system.stat_file).st_size - FIRST_SEAT) // SEAT_SIZE
-        for first in range(0, count, SEATS_AT_ONCE):
-            yield first, self._read(first, min(count - first, SEATS_AT_ONCE))
+        """The stretches of the file in which another handle has a seat."""
+        is_locked = partial(self._look, self._system.is_byte_locked)
+        for first in count(0, SEATS_AT_ONCE):
+            if is_locked(OCCUPIED_BYTES + first, SEATS_AT_ONCE):
+                yield first, self._read(first, SEATS_AT_ONCE)
+            elif not is_locked(OCCUPIED_BYTES + first, _MOST_SEATS - first):
+                return
 
     def _is_taken(self, number: int) -> bool:
         return self._look(self._system.is_byte_locked, OCCUPIED_BYTES + number)
 
-    def _read(self, number: int, count: int = 1) -> bytes:
-        return self._look(self._system.read_in_place, count * SEAT_SIZE, _offset(number))
+    def _read(self, number: int, seats: int = 1) -> bytes:
+        return self._look(self._system.read_in_place, seats * SEAT_SIZE, _offset(number))
 
     def _look(self, call: Callable[..., T], *arguments: object) -> T:
         """If the handle is closed meanwhile, the descriptor may have been another file's."""
@@ -188,6 +188,57 @@ class Seats:
         finally:
             if self._lock.fileno() < 0:
                 raise ClosedError("the store is closed")
+
+
+class _OwnSeats:
+    """The seats of one handle, to which the kernel would give the same one twice."""
+
+    def __init__(self, seats: Seats, guard: Lock, must_post: bool) -> None:
+        self._seats = seats
+        self._guard = guard  # or we could write to a seat, or a file, that is no longer ours
+        self._must_post = must_post
+        self._taken: set[int] = set()
+        self._untried = count()
+
+    def take_first(self) -> int:
+        if (number := self._take(range(0))) >= _MOST_HANDLES:
+            raise OSError(errno.EUSERS, "the store has too many open handles")
+        return _offset(number)
+
+    def add_to(self, posts: Posts) -> bool:
+        try:
+            with nullcontext() if self._guard.is_mine() else self._guard.hold():
+                posts.add_seat(_offset(self._take(_NOT_FOR_POSTS)))
+        except OSError:
+            if self._must_post:
+                raise
+            return False
+        return True
+
+    def take_back_from(self, posts: Posts) -> None:
+        if self._guard.is_mine():  # the call that we interrupted may be taking one
+            return
+        with self._guard.hold(), suppress(OSError):
+            numbers = {(offset - FIRST_SEAT) // SEAT_SIZE for offset in posts.drop_empty_seats()}
+            for number in sorted(numbers):
+                self._seats.give_back(number)
+            self._taken -= numbers
+            self._untried = count()
+
+    def _take(self, avoided: range) -> int:
+        while True:
+            number = next(self._untried)
+            if number in self._taken or number in avoided:
+                continue
+            self._taken.add(number)  # first, for a signal handler that takes one too
+            try:
+                if self._seats.try_take(number):
+                    return number
+            except OSError:
+                self._untried = count(number)  # or each failure would lengthen the file
+                self._taken.remove(number)
+                raise
+            self._taken.remove(number)
 
 
 def watch_board(system: FileSystem, place: Place) -> Board | None:

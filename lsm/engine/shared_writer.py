@@ -89,6 +89,9 @@ class _SeatedFollower(Follower):
     def _watch(self) -> Board:
         return self._board
 
+    def _is_watching(self) -> bool:
+        return True
+
     def _newest_manifest(self) -> int:
         return self._board.manifest
 
@@ -153,7 +156,7 @@ class SharedWriter(Writer):
                 if not directory.lock_file.is_in_place():
                     return False
                 if (lifetime := door.announce()) is not None:
-                    self._board, self._posts = directory.seats().take(lifetime, must_post=True)
+                    self._board, self._posts = self._take_seat_in(lifetime)
                 elif directory.claim_lock_file():
                     self._begin_lifetime(options, settings)
                 return self._board is not None
@@ -161,9 +164,12 @@ class SharedWriter(Writer):
                 if self._board is None:  # or the next to come would take us for a writer
                     directory.lock_file.unlock()
 
+    def _take_seat_in(self, lifetime: int) -> tuple[Board, Posts]:
+        return self._directory.seats().take(lifetime, self._directory.names_lock, must_post=True)
+
     def _begin_lifetime(self, options: Options, settings: dict[str, Any]) -> None:
-        directory, seats = self._directory, self._directory.seats()
-        lifetime = seats.wipe()
+        directory = self._directory
+        lifetime = directory.seats().wipe()
         plain = replace(options, background=False, shared=False)
         recovery = _Recovery(directory.twin(), plain, settings)
         try:
@@ -174,7 +180,7 @@ class SharedWriter(Writer):
         directory.mark_created()
         listing = directory.listing()
         directory.sync_directory()  # the last writer may have died before it did
-        board, posts = seats.take(lifetime, must_post=True)
+        board, posts = self._take_seat_in(lifetime)
         board.raise_next_file(listing.highest + 1)
         board.announce_manifest(listing.numbers["manifest"][-1])
         board.publish()
@@ -250,7 +256,9 @@ class SharedWriter(Writer):
         elif self._is_alone:
             self.compactor.merge_lock.widen(True)
             tip.catch_up()
-            assert self._follower is not None
+            assert self._follower is not None and isinstance(self.admission, SharedAdmission)
+            with suppress(OSError):
+                self.admission.finish_begun_segment()
             self._follower.release(but=tip.view.lease)
             super()._save(for_good=True)
         else:

@@ -111,7 +111,8 @@ class Writer:
             lifetime = seats.wipe()
             system = directory.system
             if system.overwrites_in_place(place) and not system.why_not_shared(place):
-                board, posts = self._board, self._posts = seats.take(lifetime, must_post=False)
+                board, posts = seats.take(lifetime, directory.names_lock, must_post=False)
+                self._board, self._posts = board, posts
                 tip.board, tip.pins.posts = board, posts
                 board.publish()
 

@@ -64,6 +64,7 @@ class SharedRetention(Retention):
             turns.settle()
             if turns.board.news == news:
                 return pins
+            turns.board.beat()
 
     def _read_posts(self) -> list[Pin]:
         pins = []

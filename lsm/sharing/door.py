@@ -5,6 +5,7 @@ Whoever is in the door can tell for certain whether it is the first writer, or t
 
 from __future__ import annotations
 
+import os
 from functools import partial
 
 from lsm.base.locks import reentrant_call
@@ -14,7 +15,8 @@ from lsm.disk.directory import Directory
 from lsm.disk.lock_file import BARRIER_BYTE, DOOR_BYTE, PRESENCE_BYTE
 from lsm.errors import LockedError
 
-_visits: list[tuple[object, str]] = []  # tasks that are coming to a store or going, and its path
+# Each task that is coming to a store or going, with its process and the store's path.
+_visits: list[tuple[int, object, str]] = []
 
 
 class Door:
@@ -24,7 +26,7 @@ class Door:
         self._directory = directory
         self._system = directory.system
         self._lock = directory.lock_file.descriptor
-        self._visit = current_task(), directory.path
+        self._visit = os.getpid(), current_task(), directory.path
 
     def refuse_reentry(self) -> None:
         if self._visit in _visits:

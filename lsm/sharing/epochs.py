@@ -31,21 +31,32 @@ class SharedScheduler(Scheduler):
         super().__init__(store, compactor, planner, reaper)
         self._turns = turns
         self._bytes_committed = 0
+        self._is_helping = False  # its threads work only because the store is idle
         self._rounds = list(map(turns.board.rounds, Round))
 
     def _tick(self) -> None:
         tip = self._tip
         wrote = tip.bytes_committed > self._bytes_committed
         self._bytes_committed = tip.bytes_committed
+        self._is_helping &= not wrote
         leads = self._take_round(Round.OF_WRITERS if wrote else Round.OF_BYSTANDERS)
         self._end_epoch() if wrote else self._stand_by(leads)
         may_lock = wrote or self._is_idle()
         if leads:
             self._store.retention.watermark()  # so that every handle can forget old epochs
         if may_lock and (leads or tip.dead_ranges):
+            self._is_helping = not wrote
             self._tend()
         else:
             self._store.directory.is_removed()
+
+    def follow_up(self) -> None:
+        self._is_helping = False
+        super().follow_up()
+
+    def _may_merge(self) -> bool:
+        has_written = self._tip.bytes_committed > self._bytes_committed
+        return not (self.background and self._is_helping) or has_written or self._is_idle()
 
     def _take_round(self, kind: Round) -> bool:
         board = self._turns.board

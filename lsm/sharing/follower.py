@@ -152,7 +152,7 @@ class Follower:
         before_wait()
         board = self._watch()
         head, news = (board.head, board.news) if board else (0, 0)
-        if board and not board.publishes:
+        if board and not (board.publishes and self._is_watching()):
             board = None
         for _ in self._attempts():
             with suppress(_Overtaken):
@@ -286,13 +286,19 @@ class Follower:
         directory, clock = self._directory, self.store.tip.clock
         system, place = directory.system, directory.place(LOCK)
         try:
-            inode = system.stat(place).st_ino
-            if self._board is None or inode != self._watched:
+            if self._board is None or not self._is_watching():
+                inode = system.stat(place).st_ino
                 self._board, self._watched = watch_board(system, place), inode
             clock.board = self._board if self._board and directory.seats().is_current() else None
         except OSError:
             return None
         return self._board
+
+    def _is_watching(self) -> bool:
+        """Whether the board that we have mapped is still in this directory's LOCK."""
+        with suppress(OSError):
+            return self._directory.system.stat(self._directory.place(LOCK)).st_ino == self._watched
+        return False
 
     def _survey(self) -> Listing:
         # A listing is not atomic: it can miss both the old manifest and the new.

@@ -172,17 +172,29 @@ class SharedAdmission(Admission):
         """Writers enter a segment only once the head is in it, and only the gate's holder puts
         it there. So what a handle that died here has left is no one's, and can be finished.
         """
-        tip, directory = self._tip, self._store.directory
+        tip = self._tip
         with self._scheduler.gate.hold():
             tip.check_writable()
-            view = tip.view
-            if tip.memtable is None and len(view.memtables) < most_memtables:
-                number = view.memtables[0].next_log if view.memtables else view.manifest.first_log
-                key = salt(view.manifest.store_id, number)
-                segment = Segment(directory, number, directory.create_log(number), key, 0)
-                try:
-                    segment.start()
-                    self.turns.board.raise_head(number << 32 | segment.size)
-                finally:
-                    segment.close()
+            if tip.memtable is None and len(tip.view.memtables) < most_memtables:
+                self._start_segment(self._next_segment())
         tip.catch_up()
+
+    def finish_begun_segment(self) -> None:
+        """For the last writer, so that its flush leaves no log. A reader may be in that segment."""
+        directory, number = self._store.directory, self._next_segment()
+        if self._tip.memtable is None and directory.exists(directory.name(number, "log")):
+            self._start_segment(number)
+            self._tip.catch_up()
+
+    def _next_segment(self) -> int:
+        view = self._tip.view
+        return view.memtables[0].next_log if view.memtables else view.manifest.first_log
+
+    def _start_segment(self, number: int) -> None:
+        directory, key = self._store.directory, salt(self._store.manifest.store_id, number)
+        segment = Segment(directory, number, directory.create_log(number), key, 0)
+        try:
+            segment.start()
+            self.turns.board.raise_head(number << 32 | segment.size)
+        finally:
+            segment.close()

@@ -169,7 +169,11 @@ class Pins:
 
     def make_room(self) -> cython.int:
         """For one `post`. It may run Python code, so it comes just before the step that posts."""
-        return 0 if self.posts is None or self.posts.first_free else self.posts.make_room()
+        return 0 if self.posts is None or self.posts.is_ready() else self.posts.make_room()
+
+    def tidy(self) -> None:
+        if self.posts is not None:
+            self.posts.tidy()
 
     def post(self, pin: Pin, twin: Pin | None) -> cython.void:
         """Twins share a post: a look at the board could miss both the old one and a new one."""

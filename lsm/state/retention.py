@@ -128,7 +128,8 @@ class Retention:
             raise ValueError("a sequence number cannot be negative")
         if seq > tip.seq:
             raise ValueError(f"that commit is in the future: the last is {tip.seq}")
-        self.watermark()
+        if not feed or seq < tip.pins.limit(tip.seq):  # or a pin of ours holds it already
+            self.watermark()
         time = min(self.timeline.time_of(seq), tip.clock.now())
         return tip.pin_past(seq, time, exact_time=False, feed=feed)
 

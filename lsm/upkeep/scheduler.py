@@ -148,6 +148,7 @@ class Scheduler:
     def _count_epoch(self) -> bool:
         """Note the time. True if there has been a commit since the last epoch."""
         retention = self._store.retention
+        self._tip.pins.tidy()
         seq = retention.note_time()[1]
         if seq == self._epoch_seq:
             self._quiet_epochs += 1
@@ -196,8 +197,11 @@ class Scheduler:
             if self.background:
                 self._merger.wake()
 
+    def _may_merge(self) -> bool:
+        return True
+
     def _merge(self) -> None:
-        while self._planner.step(idle=self.background and self._is_idle()):
+        while self._may_merge() and self._planner.step(idle=self.background and self._is_idle()):
             if self.background:
                 pause(0.0005)  # locks are not fair: let a waiting caller have its turn
 

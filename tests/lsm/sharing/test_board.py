@@ -5,7 +5,7 @@ import fcntl
 import os
 import shutil
 import struct
-from contextlib import contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager, nullcontext
 
 import pytest
 
@@ -100,6 +100,17 @@ def test_a_segment_that_a_dead_writer_began_is_finished_and_not_replaced(open_db
     assert reader[b"k"] == b"v"
 
 
+def test_the_last_to_close_leaves_no_segment_that_a_dead_writer_began(open_db, path):
+    db = open_db(shared=True)
+    die_committing(path, b"snaplsmL", lambda dying: dying.put(b"k", b"lost"))
+    reader = open_db(read_only=True)
+    db.close()
+    assert not files(path, "log")
+    open_db()[b"k"] = b"v"
+    reader.refresh()
+    assert reader[b"k"] == b"v"
+
+
 def test_a_segment_with_commits_is_never_made_anew(open_db, path):
     db = open_db(shared=True)
     db.put(b"k", b"v", sync=True)
@@ -164,6 +175,42 @@ def test_a_full_disk_refuses_only_a_snapshot_that_others_must_see(open_db, monke
         while len(snapshots) < 20:
             snapshots.append(db.snapshot())
     assert len(db.snapshots()) == len(snapshots) == (7 if shared else 20)
+
+
+@pytest.mark.parametrize("background", [False, True])
+def test_seats_with_no_posts_go_back(open_db, background):
+    db, other = open_db(shared=True, background=background, epoch=0.01), open_db(shared=True)
+    seats = other._store.directory.seats()
+    for _ in range(2):
+        snapshots = [(db.put(b"k", key(n)), db.snapshot())[1] for n in range(2000)]
+        assert len(list(seats._rows())) > 8
+        kept = snapshots[1500]
+        del snapshots
+        eventually(lambda: (background or len(db)) and len(list(seats._rows())) == 2)
+        other.compact()
+        assert ([each.seq for each in other.snapshots()], kept[b"k"]) == ([kept.seq], key(1500))
+        kept.close()
+
+
+@pytest.mark.parametrize("shared", [False, True])
+def test_a_close_while_a_seat_is_taken_harms_no_other_file(open_db, tmp_path, monkeypatch, shared):
+    db, write, mine = open_db(shared=shared), fs.FileSystem.write_in_place, tmp_path / "mine"
+    snapshots = [db.snapshot() for _ in range(7)]
+    mine.write_bytes(b"mine")
+
+    def close_first(*arguments):
+        db.close()
+        with ExitStack() as opened:
+            for _ in range(20):  # one of them gets any descriptor that was closed
+                opened.enter_context(open(mine, "r+b"))
+            write(*arguments)
+
+    monkeypatch.setattr(fs.FileSystem, "write_in_place", close_first)
+    with pytest.raises(lsm.ClosedError):
+        snapshots.append(db.snapshot().get(b"k"))
+    monkeypatch.undo()
+    assert mine.read_bytes() == b"mine"
+    open_db().close()
 
 
 # Whose board it is.
@@ -341,6 +388,16 @@ def test_an_epoch_of_many_handles_looks_at_the_seats_no_more_often(open_db, monk
                 epoch_of(db)
         most[count] = len(looks)
     assert 0 < most[30] <= most[3]
+
+
+def test_an_idle_feed_does_not_look_at_the_seats_when_another_lags(open_db, monkeypatch):
+    db, other = open_db(shared=True), open_db(shared=True)
+    with other.changes(follow=True), db.changes(follow=True) as feed:
+        db[b"k"] = b"v"
+        next(feed)
+        monkeypatch.delattr(Seats, "_rows")
+        assert not feed.wait(0.001)
+        monkeypatch.undo()
 
 
 def test_another_handle_takes_over_upkeep_from_one_that_has_gone(open_db, path):

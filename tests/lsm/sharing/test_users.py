@@ -10,6 +10,7 @@ import pytest
 
 import lsm
 from lsm.bulk.stage import staging
+from lsm.disk import fs
 from tests.durability.workload import abandon
 
 SERVICE, COLLEAGUE, TEAM = 61001, 61002, 61000
@@ -103,3 +104,36 @@ def test_root_is_killed_before_it_gives_a_segment_away(home, stays_open):
     as_user(SERVICE, 0o022, write_and_die(home, b"service", shared=True))
     keeper.close()
     assert {owner[0] for owner in owners(home)} == {SERVICE}
+
+
+def test_roots_checkpoint_is_as_private_as_the_store_and_a_group_can_take_it_over(home):
+    as_user(SERVICE, 0o077, write_and_die(home, b"first"))
+    copy = home.parent / "copy"
+    with lsm.open(home, read_only=True) as db:
+        db.checkpoint(copy)
+    assert owners(copy) == {(SERVICE, SERVICE, 0o600)}
+    for each in copy, *copy.iterdir():
+        os.chown(each, -1, TEAM)
+        each.chmod(0o770 if each is copy else 0o660)
+    for user in COLLEAGUE, SERVICE:
+        as_user(user, 0o077, write_and_die(copy, b"%d" % user, shared=True))
+
+
+def test_root_is_killed_before_it_gives_the_lock_away(home):
+    def die_at_it():
+        fs.FileSystem.set_owner = lambda *_: os._exit(0)
+        lsm.open(home)
+        os._exit(1)
+
+    as_user(0, 0o022, die_at_it)
+    as_user(SERVICE, 0o022, write_and_die(home, b"service"))
+    assert {owner[0] for owner in owners(home)} == {SERVICE}
+
+
+def test_snapshots_go_on_after_privileges_are_dropped(home):
+    def work():
+        db = lsm.open(home.parent / "roots", shared=True, background=False)
+        os.setuid(SERVICE)
+        assert len([db.snapshot() for _ in range(50)]) == 50
+
+    as_user(0, 0o022, work)
