@@ -39,7 +39,7 @@ class Climate:
         self.seed = seed
         self.maps_the_log = random.random() < 0.6
         self.kill_share = random.choice([0, 0.05, 0.3])
-        self.commit_risk = random.choice([0, 0.02, 0.3])  # of death, at each of its first steps
+        self.commit_risk = random.choice([0, 0.3])  # of death, at each of its first steps
         self.stall_share = random.choice([0.02, 0.2, 0.6])
         self.longest_stall = random.choice([0.003, 0.003, 0.03, 0.3, 2])
         self._calm = random.choice([0.001, 0.01, 0.1])

@@ -53,6 +53,7 @@ FOR_ALL = {
     "fork": 0.2,
     "start_thread": 0.2,
 }
+UPKEEP = "flush", "compact", "vacuum"
 MOST_USERS = 6
 
 
@@ -65,18 +66,22 @@ class Workload:
         self.processes = random.choice([2, 2, 3, 4])
         self.epoch = random.choice([0.004, 0.02, 0.2, 1])
         self.timeout = random.choice([None, 1])
-        self._kept = random.choice([0, 0, 0.3, 0.7])
-        self._writes = self._mix(WRITES, "put")
-        self._for_writers = self._mix(FOR_WRITERS, "write")
-        self._for_all = self._mix(FOR_ALL, "read_all")
-        self._keys = [b"k%d" % n for n in range(random.choice([2, 4, 10]))]
+        if kept := random.choice([0, 0, 0.3, 0.7]):
+            self._writes = self._share_of(WRITES, kept, "put")
+            self._for_writers = self._share_of(FOR_WRITERS, kept, "write")
+            self._for_all = self._share_of(FOR_ALL, kept, "read_all")
+        else:  # one kind of upkeep, beside few other calls
+            self._writes = self._few_of(WRITES, 1, "put")
+            self._for_writers = self._few_of(FOR_WRITERS, 1, "write", random.choice(UPKEEP))
+            self._for_all = self._few_of(FOR_ALL, 0.2, "read_all")
+        self._keys = [b"k%d" % n for n in range(random.choice([2, 4, 10, 10]))]
         self._spaces = random.choice([[None], [None], [None, "a"], [None, "a", "b"]])
         self._rules = random.choice([["watermark"], ["interval"], ["watermark", "interval"]])
         self._history = random.choice([[0], [0], [0], [0, 3]])
         self._memtable_size = random.choice([1024, 4096, 1 << 16])
         self._shares = {
             "sync": random.choice([0, 0.3, 0.9]),
-            "large": random.choice([0, 0.3, 1]),
+            "large": random.choice([0, 0.5, 1, 1]),
             "ttl": random.choice([0, 0, 0.3]),
             "background": random.choice([0, 0.5, 1]),
             "read_only": random.choice([0, 0.3]),
@@ -85,14 +90,15 @@ class Workload:
             "tick": random.choice([0, 0.02, 0.2]),
         }
 
-    def _mix(self, weights, always):
-        """A share of the calls, about as often as usual. With no share, a few, equally often."""
+    def _share_of(self, weights, share, always):
         random = self._random
-        if not self._kept:
-            few = random.choices(list(weights), [min(each, 2) for each in weights.values()], k=3)
-            return dict.fromkeys([always, *few], sum(weights.values()) / 4)
-        kept = (name for name in weights if random.random() < self._kept or name == always)
+        kept = (name for name in weights if random.random() < share or name == always)
         return {name: weights[name] * random.choice([1, 1, 4]) for name in kept}
+
+    def _few_of(self, weights, weight, *always):
+        others = [name for name in weights if name not in (*always, *UPKEEP)]
+        few = self._random.choices(others, [weights[name] for name in others], k=2)
+        return dict.fromkeys([*always, *few], weight)
 
     def happens(self, what):
         return self._random.random() < self._shares[what]
@@ -127,7 +133,7 @@ class Workload:
                 return call
 
     def _plain(self, name):
-        is_upkeep = name in ("flush", "compact", "vacuum", "verify", "space")
+        is_upkeep = name in (*UPKEEP, "verify", "space")
         return Call("upkeep", call=name) if is_upkeep else Call(name)
 
     def _place(self):
