@@ -14,7 +14,7 @@ import lsm
 from lsm.cli.failures import Failure, PastGone
 from lsm.cli.notation import with_all_digits
 from lsm.cli.options import duration
-from lsm.disk.directory import CannotShareError
+from lsm.disk.locking import CannotShareError
 
 
 def _open(path: str, **options: Any) -> lsm.DB:

@@ -31,17 +31,16 @@ from typing import Any
 from lsm.base.locks import Lock, Rank
 from lsm.base.options import Path
 from lsm.base.process import Descriptor, sync_at_exit
-from lsm.base.threads import monotonic, pause
+from lsm.base.threads import pause
 from lsm.disk import fs
 from lsm.disk.fs import Place
-from lsm.disk.lock_file import BARRIER_BYTE, CREATED, LOCK, LockFile, is_announced, noted_log
+from lsm.disk.lock_file import CREATED, LOCK, LockFile, is_announced, noted_log
 from lsm.disk.owners import inherit
 from lsm.disk.seats import Seats
-from lsm.errors import ClosedError, CorruptionError, Error, LockedError
+from lsm.errors import ClosedError, CorruptionError, Error
 from wal.frame import header
 
 INCOMPLETE = "INCOMPLETE"
-MOST_LOCK_FILES = 10  # that one attempt to open may find replaced
 
 _NUMBERED = re.compile(
     r"(\d{6}|[1-9]\d{6,17})\.(manifest|held|table|values|log|tmp|staging)", re.ASCII
@@ -85,10 +84,6 @@ def absolute(path: Path) -> str:
 
 class StoreRemovedError(Error, FileNotFoundError):
     """The directory was removed or emptied under its writer."""
-
-
-class CannotShareError(Error, OSError):
-    """The system or the file system does not let processes share a store."""
 
 
 class Directory:
@@ -172,92 +167,11 @@ class Directory:
         if self.closed:
             raise ClosedError("the store is closed")
 
-    # The writers' lock.
+    # The writers' lock, which `locking` takes.
 
-    def lock(self, timeout: float | None, share: Callable[[], bool] | None = None) -> None:
-        """Take the writers' lock. A shared writer then comes in by `share`, which may raise
-        LockedError, and otherwise answers as `claim_lock_file` does.
-        """
-        if share and (reason := self.system.why_not_shared(self.place())):
-            raise CannotShareError(errno.ENOTSUP, f"cannot share the store: {reason}", self.path)
-        self.reserves_blocks = self.system.reserves_blocks(self.place())
-        deadline = monotonic() + (timeout or 0)
-        while True:
-            try:
-                return self._try_lock(share)
-            except LockedError:
-                if monotonic() >= deadline:
-                    raise
-            self._unlock()
-            pause(0.005)
-
-    def _try_lock(self, share: Callable[[], bool] | None) -> None:
-        for _ in range(MOST_LOCK_FILES):
-            self._unlock()
-            if not self.exists(self.place(LOCK)):
-                self._make_lock_file()
-            # Opened each time: the holder may remove the store, or replace LOCK, while we wait.
-            lock = self._lock = LockFile(self.system, self.place(LOCK))
-            if not lock.try_lock(exclusive=share is None):
-                raise self.locked()
-            if share is None:
-                lock.announce()
-            if (share or self.claim_lock_file)():
-                return
-        raise self.refusal()
-
-    def _make_lock_file(self) -> None:
-        """It is the model for every later file, so it gets its owner and mode before its name."""
-        manifests, temporary = self.listing().numbers["manifest"], self.name(0, "tmp")
-        is_given_away = os.geteuid() == 0 != self.system.stat(self.place()).st_uid
-        if manifests or is_given_away:
-            with suppress(OSError):  # another opener is at it, or there are no links here
-                self.remove(temporary)
-                with Descriptor(self.system.create(temporary)) as fd:
-                    model = self.name(max(manifests, default=0), "manifest")
-                    inherit(self.system, fd, model, self.place())
-                self.link(temporary, self.place(LOCK))
-            with suppress(OSError):
-                self.remove(temporary)
-
-    def claim_lock_file(self) -> bool:
-        """For the only writer. False if LOCK is another file by now, and must be locked afresh.
-
-        A copy that was made with hard links has the same LOCK as its original, so whichever is
-        opened first takes one of its own.
-        """
-        lock = self.lock_file
-        if lock.is_in_place() and lock.has_other_names():
-            temporary = self.name(0, "tmp")
-            with suppress(OSError):  # a full disk must not stop an open
-                self.remove(temporary)
-                with Descriptor(self.create(temporary)) as fd:
-                    self.write_all(fd, lock.notes(), 0)
-                self.seats().wipe()  # so that readers look for the new one
-                self.rename(temporary, self.place(LOCK))
-        return lock.is_in_place()
-
-    def locked(self) -> LockedError:
-        seats = self.seats()
-        with suppress(OSError):
-            if seats.is_another_stores():
-                return LockedError(
-                    f"{self.path} has the same file LOCK as another store, which is open for"
-                    " writing: it was copied with links. Close the other store to open this one"
-                )
-            if seats.are_any_taken() and seats.origin().lifetime and not seats.is_current():
-                return LockedError(
-                    f"{self.path}/LOCK was overwritten while the store was open for writing:"
-                    " close every handle, and then open it again"
-                )
-        if os.getpid() in (pids := seats.pids()):
-            who = "in this process (did a notebook cell run twice?)"
-        else:
-            who = f"in process {', '.join(map(str, pids[:8]))}" if pids else "elsewhere"
-        return LockedError(
-            f"{self.path} is open for writing {who}: close() that handle, wait for it with"
-            " timeout=, open every writer with shared=True, or try read_only=True"
-        )
+    def open_lock_file(self) -> LockFile:
+        lock = self._lock = LockFile(self.system, self.place(LOCK))
+        return lock
 
     @property
     def lock_file(self) -> LockFile:
@@ -270,21 +184,6 @@ class Directory:
         """The other handles that have the store open for writing."""
         lock, place = self._lock, self.place(LOCK)
         return Seats(self.system, place, lock.descriptor if lock else self.opened(place))
-
-    def without_writer(self) -> Descriptor:
-        """Keeps writers out until it is closed."""
-        try:
-            lock = Descriptor(self.system.open(self.place(LOCK)), private=True)
-        except (FileNotFoundError, NotADirectoryError):
-            return Descriptor(-1)
-        try:
-            with suppress(OSError):  # then no one can share the store either
-                self.system.try_lock_byte(lock.fileno(), BARRIER_BYTE, exclusive=False)
-            if self.system.try_lock(lock.fileno(), exclusive=False) and not self.has_writer():
-                return lock
-            raise LockedError(f"{self.path} is open for writing: close it to repair it")
-        finally:
-            del lock  # or a traceback would keep it
 
     def was_created(self) -> bool:
         """Whether a store was completed here, even if its other files are gone."""
@@ -324,9 +223,9 @@ class Directory:
     def close(self) -> None:
         self.closed = True
         self._folder = None
-        self._unlock()
+        self.unlock()
 
-    def _unlock(self) -> None:
+    def unlock(self) -> None:
         lock, self._lock = self._lock, None
         if lock is not None:
             try:

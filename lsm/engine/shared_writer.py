@@ -17,6 +17,7 @@ from lsm.base.waiting import before_wait
 from lsm.disk.board import Board
 from lsm.disk.directory import Directory
 from lsm.disk.fs import clear_of_stdio
+from lsm.disk.locking import claim_lock_file, lock_store, locked
 from lsm.disk.posts import Posts
 from lsm.engine.writer import Writer
 from lsm.errors import CorruptionError, Error
@@ -125,7 +126,7 @@ class SharedWriter(Writer):
 
     def _open(self, options: Options, clock: Clock, settings: dict[str, Any]) -> None:
         directory = self._directory
-        directory.lock(options.timeout, partial(self._come_in, options, settings))
+        lock_store(directory, options.timeout, partial(self._come_in, options, settings))
         board, posts = self._board, self._posts
         assert board is not None and posts is not None
         directory.lock_file.highest_noted = board.raise_named_log
@@ -151,13 +152,13 @@ class SharedWriter(Writer):
         door.refuse_reentry()
         with door.visit(), door.opened_after():
             if not door.enter(options.patience):
-                raise directory.locked()
+                raise locked(directory)
             try:
                 if not directory.lock_file.is_in_place():
                     return False
                 if (lifetime := door.announce()) is not None:
                     self._board, self._posts = self._take_seat_in(lifetime)
-                elif directory.claim_lock_file():
+                elif claim_lock_file(directory):
                     self._begin_lifetime(options, settings)
                 return self._board is not None
             finally:

@@ -14,6 +14,7 @@ from lsm.base.options import OnProgress, Options, Settings
 from lsm.base.waiting import before_wait
 from lsm.disk.board import Board
 from lsm.disk.directory import Directory
+from lsm.disk.locking import lock_store
 from lsm.disk.manifest import Manifest, new_store_id, read_manifest, write_manifest
 from lsm.disk.posts import Posts
 from lsm.disk.table_set import TableSet
@@ -101,7 +102,7 @@ class Writer:
         self.scheduler.start()
 
     def _lock(self, options: Options) -> None:
-        self._directory.lock(options.timeout)
+        lock_store(self._directory, options.timeout)
 
     def _take_seat(self) -> None:
         """Show read-only handles our commits and snapshots. Without that they look at the files."""

@@ -18,6 +18,7 @@ from compaction.tables import TableInfo, Tables, Tree, overlapping
 from lsm.base.options import OnProgress, Options, Path, callback
 from lsm.disk.directory import Directory, Listing
 from lsm.disk.draft import Draft, drafting
+from lsm.disk.locking import without_writer
 from lsm.disk.manifest import Manifest, SavedKeyspace, new_store_id, read_manifest
 from lsm.disk.run_writer import RunWriter
 from lsm.disk.table_set import TableSet
@@ -44,7 +45,7 @@ def repair(path: Path, into: Path, *, progress: OnProgress = None) -> RepairRepo
     callback("progress", progress)
     source = Directory(path)
     # Locked, or the files that a writer replaced meanwhile would be reported as lost.
-    with source.without_writer():
+    with without_writer(source):
         try:
             listing = survey(source)
         except CorruptionError:

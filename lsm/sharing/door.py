@@ -13,6 +13,7 @@ from lsm.base.process import Bracket
 from lsm.base.threads import current_task, monotonic, pause
 from lsm.disk.directory import Directory
 from lsm.disk.lock_file import BARRIER_BYTE, DOOR_BYTE, PRESENCE_BYTE
+from lsm.disk.locking import locked
 from lsm.errors import LockedError
 
 # Each task that is coming to a store or going, with its process and the store's path.
@@ -64,7 +65,7 @@ class Door:
         if seats.is_current():
             return seats.origin().lifetime
         if seats.are_any_taken():
-            raise self._directory.locked()
+            raise locked(self._directory)
         self._refuse_strangers()
         return None
 

@@ -400,6 +400,24 @@ def test_an_idle_feed_does_not_look_at_the_seats_when_another_lags(open_db, monk
         monkeypatch.undo()
 
 
+def test_a_bystander_begins_no_merge_once_writes_resume(open_db):
+    bystander, writer = open_db(shared=True, background=True, epoch=1000), open_db(shared=True)
+    scheduler = bystander._backend.scheduler
+    scheduler.stop()  # so that its work is done only here
+    writer._backend.planner.step = lambda idle: False
+    for n in range(4):
+        writer.ingest({key(0): key(n)})
+    for _ in range(3):
+        epoch_of(bystander)
+    writer[b"k"] = b"v"
+    assert bystander[b"k"] == b"v"
+    scheduler._merge()
+    assert bystander.stats().compactions == 0
+    bystander[b"k"] = b"no bystander now"
+    scheduler._merge()
+    assert bystander.stats().compactions > 0
+
+
 def test_another_handle_takes_over_upkeep_from_one_that_has_gone(open_db, path):
     leader = open_db(shared=True, background=True, epoch=0.005)
     open_db(shared=True, background=True, epoch=0.02)
