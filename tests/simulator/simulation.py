@@ -93,6 +93,8 @@ class Simulation:
             self._perform(user)
             self._read_snapshots(user)
         writers = [each for each in users if each.handle and each.handle.is_writable]
+        for user in writers[:1]:
+            self._perform(user, Call("list_snapshots"))
         # A forked child may hold the files of its parent's readers.
         last = next((each for each in writers if not each.thread.process.is_fork), None)
         for user in users[:]:

@@ -27,7 +27,6 @@ FOR_WRITERS = {
     "drop_keyspace": 0.3,
     "create_snapshot": 0.5,
     "drop_snapshot": 0.5,
-    "many_snapshots": 0.05,
     "sync": 0.5,
     "flush": 1.5,
     "compact": 1.5,
@@ -79,6 +78,8 @@ class Workload:
         self._rules = random.choice([["watermark"], ["interval"], ["watermark", "interval"]])
         self._history = random.choice([[0], [0], [0], [0, 3]])
         self._memtable_size = random.choice([1024, 4096, 1 << 16])
+        # How many snapshots each of the first writers takes, each of another state.
+        self._hoards = [random.randrange(10, 150) for _ in range(random.choice([0] * 5 + [2]))]
         self._shares = {
             "sync": random.choice([0, 0.3, 0.9]),
             "large": random.choice([0, 0.5, 1, 1]),
@@ -126,6 +127,9 @@ class Workload:
         self.calls -= 1
         if user.handle is None:
             return self.open()
+        if self._hoards and user.handle.is_writable:
+            for _ in range(self._hoards.pop()):
+                user.plans += self._write(user), self._snapshot(user)
         weights = self._for_all | (self._for_writers if user.handle.is_writable else {})
         while True:
             [name] = self._random.choices(list(weights), list(weights.values()))
@@ -202,12 +206,6 @@ class Workload:
         held = [seq for each in self._model.users for seq, _ in each.snapshots.values()]
         seq = self._random.choice([*held[:8], user.handle.seq - self._random.randrange(4)])
         return 0 <= seq <= user.handle.seq and Call("snapshot", number=next(self._numbers), at=seq)
-
-    def _many_snapshots(self, user):
-        if len(user.snapshots) < 30:
-            for _ in range(self._random.randrange(30, 150)):
-                user.plans += self._write(user), self._snapshot(user)
-        return self._snapshot(user)
 
     def _read_snapshots(self, user):
         return user.snapshots and Call("read_snapshots", numbers=self._some(user.snapshots, 8))
