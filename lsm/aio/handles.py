@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import asyncio
-from collections.abc import Awaitable, Callable, Iterable, Mapping, Sized
+from collections.abc import Awaitable, Callable, Iterable, Mapping
 from contextlib import nullcontext, suppress
 from datetime import datetime
 from functools import partial
@@ -32,13 +32,26 @@ P = ParamSpec("P")
 
 MANY_KEYS = 1000  # in one call: too long a job for the loop, even if nothing waits
 
+_REREADABLE = list, tuple, dict, set, frozenset, range
+_REREADABLE_ITEMS = list, tuple, str, bytes, bytearray, memoryview
+
 _favour_queues: WeakValueDictionary[object, asyncio.Lock] = WeakValueDictionary()
 
 
-def _sized(function: Callable[[Any], T], items: Any) -> Awaitable[T]:
-    """An iterator goes to a thread, since a call on the loop may have to be begun again."""
-    is_short = isinstance(items, Sized) and len(items) < MANY_KEYS
-    return call(function, items) if is_short else on_thread(function, items)
+def _with_many(function: Callable[[Any], T], items: Any) -> Awaitable[T]:
+    """A call on the loop may have to be begun again, so what may have one pass takes a thread.
+
+    A length does not tell: a progress bar has one. Only the built-in collections are known.
+    """
+    is_safe = type(items) in _REREADABLE and len(items) < MANY_KEYS
+    if is_safe and type(items) is not dict:
+        is_safe = not any(map(_may_be_used_up, set(map(type, items))))
+    return call(function, items) if is_safe else on_thread(function, items)
+
+
+def _may_be_used_up(kind: type) -> bool:
+    """For a key or a pair."""
+    return hasattr(kind, "__iter__") and not issubclass(kind, _REREADABLE_ITEMS)
 
 
 class _Twin:
@@ -65,7 +78,7 @@ class Reads(_Twin, Generic[K, V, KIn]):
         return await call(self.blocking.__contains__, key)
 
     async def get_many(self, keys: Iterable[KIn]) -> list[V | None]:
-        return await _sized(self.blocking.get_many, keys)
+        return await _with_many(self.blocking.get_many, keys)
 
     async def get_slice(self, key: KIn, start: int, stop: int | None = None) -> bytes | None:
         return await call(self.blocking.get_slice, key, start, stop)
@@ -151,7 +164,7 @@ class Updates(Reads[K, V, KIn], Generic[K, V, KIn, VIn]):
         await call(self.blocking.clear)
 
     async def update(self, other: Mapping[Any, VIn] | Iterable[tuple[KIn, VIn]]) -> None:
-        await _sized(self.blocking.update, other)
+        await _with_many(self.blocking.update, other)
 
 
 @documented_as(commits.Transaction)
@@ -189,7 +202,7 @@ class Collection(Updates[K, V, KIn, VIn]):
         return await call(partial(self.blocking.touch, key, ttl, sync=sync))
 
     async def history(self, key: KIn) -> list[Version[V]]:
-        return await call(self.blocking.history, key)
+        return await on_thread(self.blocking.history, key)  # a key may have millions of versions
 
     def diff(
         self,

@@ -332,3 +332,43 @@ async def test_hundreds_of_contending_transactions_and_idle_feeds(open_db):
 async def test_stop_iteration_on_a_thread_ends_the_call(db):
     with pytest.raises(RuntimeError, match="StopIteration"):
         await lsm.aio.call(lambda: (db.flush(), next(iter(db))))
+
+
+class OnePass:
+    """Has a length and one pass, as a progress bar over an iterator has."""
+
+    def __init__(self, items):
+        self._items, self._length = iter(items), len(items)
+
+    def __len__(self):
+        return self._length
+
+    def __iter__(self):
+        return self._items
+
+
+@pytest.mark.parametrize(
+    "wrap", [OnePass, lambda pairs: list(map(iter, pairs)), lambda pairs: list(map(OnePass, pairs))]
+)
+@in_a_loop
+async def test_an_iterable_is_read_once(path, disk, wrap):
+    pairs = [(key(n), key(n) * 200) for n in range(50)]
+    async with lsm.aio.open(path) as db:
+        await db.update(wrap(pairs))  # the first write of all has to wait for a log
+        await db.flush()
+        assert await db.get_many(OnePass([k for k, _ in pairs])) == [v for _, v in pairs]
+
+
+@in_a_loop
+async def test_history_leaves_the_loop(path):
+    class Noting:
+        dumps = bytes
+
+        def loads(self, data):
+            return threading.get_ident()
+
+    async with lsm.aio.open(path) as db:
+        space = await db.keyspace("noting", values=Noting())
+        await space.put(b"k", b"v")
+        [version] = await space.history(b"k")
+    assert version.value != threading.get_ident()
