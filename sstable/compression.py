@@ -9,16 +9,17 @@ from __future__ import annotations
 
 import _thread
 import struct
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
 from queue import Empty, SimpleQueue
-from typing import Any
+from typing import Any, TypeVar
 
 import zstandard
 
 from sstable.memory import Region
 
+T = TypeVar("T")
 Dictionary = zstandard.ZstdCompressionDict
 
 QUICK_LEVEL = -1  # the fastest that still finds short repeats
@@ -80,10 +81,13 @@ def decompress_many(data: bytes, spans: bytes, sizes: bytes, dictionary: Diction
     """The content of each frame, or None if one is not a frame of its given size."""
     if HAS_BULK:
         frames = zstandard.BufferWithSegments(data, spans)
-        try:
-            return zstandard.ZstdDecompressor(dictionary).multi_decompress_to_buffer(frames, sizes)
-        except (zstandard.ZstdError, ValueError):
-            return None
+        with suppress(ValueError):
+            return _unless_malformed(
+                lambda: zstandard.ZstdDecompressor(dictionary).multi_decompress_to_buffer(
+                    frames, sizes
+                )
+            )
+        return None
     each = partial(decompress, dictionary=dictionary)
     blocks = list(map(each, _cut(data, spans), memoryview(sizes).cast("Q")))
     return None if None in blocks else blocks
@@ -96,11 +100,13 @@ def decompress(frame: Any, size: int, dictionary: Dictionary | None) -> bytes | 
 
 
 def decompress_up_to(frame: Any, limit: int, dictionary: Dictionary | None) -> bytes | None:
-    with suppress(zstandard.ZstdError):
+    def content() -> bytes | None:
         # Checked first because the library allocates whatever the frame claims.
         if 0 < zstandard.frame_content_size(frame) <= limit:
             return zstandard.ZstdDecompressor(dictionary).decompress(frame)
-    return None
+        return None
+
+    return _unless_malformed(content)
 
 
 def pack_dictionary(dictionary: Dictionary) -> bytes:
@@ -111,10 +117,27 @@ def unpack_dictionary(frame: bytes) -> Dictionary | None:
     """None if it is malformed."""
     if content := decompress_up_to(frame, LARGEST_DICTIONARY, None):
         dictionary = Dictionary(content)
-        with suppress(zstandard.ZstdError):
-            zstandard.ZstdDecompressor(dictionary)  # digests it, before threads can share it
+        # This digests it, before threads can share it.
+        if _unless_malformed(partial(zstandard.ZstdDecompressor, dictionary)) is not None:
             return dictionary
     return None
+
+
+def _unless_malformed(decode: Callable[[], T]) -> T | None:
+    """None if the input is at fault, and MemoryError if memory is.
+
+    The library has one error for both, and for a dictionary one message. So input is blamed only
+    if it fails a second time, just after there was memory to spare.
+    """
+    with suppress(zstandard.ZstdError):
+        return decode()
+    Region(CONTEXT_SIZE)
+    try:
+        return decode()
+    except zstandard.ZstdError as error:
+        if "not enough memory" in str(error):
+            raise MemoryError(str(error)) from None
+        return None
 
 
 def _cut(data: Any, spans: bytes) -> Iterator[memoryview]:

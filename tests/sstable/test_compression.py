@@ -2,11 +2,13 @@
 
 import _thread
 import random
+import struct
 import subprocess
 import sys
 import threading
 
 import pytest
+import zstandard
 
 from sstable import compression
 from sstable.stream import TableStream
@@ -118,3 +120,39 @@ with lsm.open(sys.argv[1], cache_size=0) as db:
 
 def test_blocks_are_read_where_zstandard_ships_no_library(tmp_path):
     subprocess.run([sys.executable, "-c", WITHOUT_THE_PRIVATE_LIBRARY, tmp_path], check=True)
+
+
+DICTIONARY = compression.Dictionary(b"some words to refer to " * 10)
+FRAME = zstandard.compress(b"content" * 10)
+DECODINGS = {
+    "block": lambda: compression.decompress(FRAME, 70, None),
+    "blocks": lambda: compression.decompress_many(
+        FRAME, struct.pack("QQ", 0, len(FRAME)), struct.pack("Q", 70), None
+    ),
+    "dictionary": lambda: compression.unpack_dictionary(compression.pack_dictionary(DICTIONARY)),
+}
+
+
+@pytest.mark.parametrize("decoding", DECODINGS)
+@pytest.mark.parametrize("trouble", ["passes", "lasts", "is named", "is damage"])
+def test_a_lack_of_memory_is_not_taken_for_damage(monkeypatch, decoding, trouble):
+    real, failures = zstandard.ZstdDecompressor, []
+
+    def failing(dictionary):
+        if (decoding == "dictionary" and dictionary is None) or (trouble == "passes" and failures):
+            return real(dictionary)
+        failures.append(trouble)
+        raise zstandard.ZstdError("not enough memory" if trouble == "is named" else "could not")
+
+    def no_memory(size):
+        raise MemoryError
+
+    monkeypatch.setattr(zstandard, "ZstdDecompressor", failing)
+    if trouble == "lasts":
+        monkeypatch.setattr(compression, "Region", no_memory)
+    if trouble in ("lasts", "is named"):
+        with pytest.raises(MemoryError):
+            DECODINGS[decoding]()
+    else:
+        assert (DECODINGS[decoding]() is None) == (trouble == "is damage")
+    assert failures
