@@ -44,7 +44,8 @@ def dump_json(value: Any, /) -> bytes:
     if write_value(out, value, 0):
         return finish(out)
     del out
-    return _encode(value).encode()
+    # UTF-8 cannot hold a lone surrogate, and Python's escape for one is also JSON's.
+    return _encode(value).encode(errors="backslashreplace")
 
 
 def write_value(out: Buffer, value: Any, depth: cython.int) -> bint:

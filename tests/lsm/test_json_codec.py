@@ -1,6 +1,7 @@
 """The compiled JSON codec gives the first release's results and refusals, to the letter."""
 
 import enum
+import json
 import math
 import random
 import struct
@@ -40,6 +41,9 @@ def outcome(function, argument):
 
 def check(value):
     written = outcome(OLD.dumps, value)
+    if type(written) is tuple and written[0] is UnicodeEncodeError:  # a surrogate is escaped now
+        assert repr(NEW.loads(NEW.dumps(value))) == repr(json.loads(json.dumps(value)))
+        return
     assert outcome(NEW.dumps, value) == written
     if type(written) is str:
         assert outcome(NEW.loads, OLD.dumps(value)) == outcome(OLD.loads, OLD.dumps(value))
@@ -94,3 +98,9 @@ def test_foreign_and_damaged_text():
     ]
     for text in texts:
         assert outcome(NEW.loads, text) == outcome(OLD.loads, text)
+
+
+def test_a_lone_surrogate_is_escaped():
+    value = {"caf\udce9": ["\\\ud800é"]}
+    assert NEW.dumps(value) == '{"caf\\udce9":["\\\\\\ud800é"]}'.encode()
+    assert NEW.loads(NEW.dumps(value)) == OLD.loads(NEW.dumps(value)) == value

@@ -79,3 +79,13 @@ def test_msgpack_values_are_given_as_json(run):
     run("put", "store", "k", '{"a": [1]}', "-k", "space", "--value-codec", "msgpack")
     assert run("get", "store", "k", "-k", "space").stdout == '{"a":[1]}'
     assert "ints" in run("put", "store", "k", 2**64, "-k", "space", status=2).stderr
+
+
+def test_json_with_a_lone_surrogate_comes_back(run):
+    text, files = '{"path":"caf\\udce9"}', ("--keyspace", "files")
+    run("put", "s", "k", text, *files, "--value-codec", "json")
+    assert run("get", "s", "k", *files).stdout == text
+    run("export", "s", "all.jsonl")
+    run("import", "copy", "all.jsonl")
+    with lsm.open("copy") as db:
+        assert db.keyspace("files")[b"k"] == {"path": "caf\udce9"}
