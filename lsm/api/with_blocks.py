@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from types import AsyncGeneratorType, CoroutineType
 from typing import TYPE_CHECKING, Any, Self
 
 import cython
@@ -28,6 +29,8 @@ else:
     from cython.cimports.lsm.state.tip import Tip
 
 _LOST = cython.declare(object, object())
+_COROUTINE = cython.declare(object, CoroutineType)
+_ASYNC_GENERATOR = cython.declare(object, AsyncGeneratorType)
 
 
 def _access_of(handle: Handle) -> Any:
@@ -145,11 +148,25 @@ def begin(owner: Handle, isolation: object, sync: object) -> CommitBlock:
     return made
 
 
+def refuse_unstarted(result: Any, transaction: object) -> None:
+    """An `async def` that was given the transaction would find it finished, if it ever ran."""
+    is_coroutine = type(result) is _COROUTINE
+    frame = result.cr_frame if is_coroutine else result.ag_frame
+    for value in () if frame is None else list(frame.f_locals.values()):
+        for each in value if type(value) is tuple else (value,):  # as in `*args`
+            if each is transaction:
+                if is_coroutine:
+                    result.close()
+                raise TypeError("transact cannot await an async function: use that of lsm.aio")
+
+
 def run_once(owner: Handle, fn: Any, isolation: object, sync: object) -> object:
     transaction = begin(owner, isolation, sync)
     access = cast(TransactionAccess, transaction._access)
     try:
         result = fn(transaction)
+        if type(result) is _COROUTINE or type(result) is _ASYNC_GENERATOR:
+            refuse_unstarted(result, transaction)
         if access.pin is not None:
             access.commit()
     except ConflictError:

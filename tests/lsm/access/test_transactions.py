@@ -421,3 +421,21 @@ def test_threads_share_a_transaction_up_to_its_commit(db, restless):
             worker.result()
         assert list(db) == [name + key(i) for name in names for i in range(acknowledged[name])]
         db.clear()
+
+
+def test_transact_refuses_an_async_function(db):
+    async def save(tx, value=b"v"):
+        tx[b"k"] = value
+
+    async def wrapped(*arguments):
+        await save(*arguments)
+
+    async def generate(tx):
+        yield tx.put(b"k", b"v")
+
+    for fn in save, wrapped, generate, lambda tx: (tx.put(b"first", b""), save(tx, b"w"))[1]:
+        with pytest.raises(TypeError, match=r"lsm\.aio"):
+            db.transact(fn)
+    assert (db.seq, db.snapshots()) == (0, [])
+    db.transact(lambda tx: (tx.put(b"k", b"v"), save({}))[1]).close()  # it is only a result
+    assert db[b"k"] == b"v"
