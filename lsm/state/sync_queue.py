@@ -9,6 +9,7 @@ import cython
 from cython import bint, double, size_t
 
 from lsm.base.locks import Rank
+from lsm.errors import ReentrantCallError
 
 if TYPE_CHECKING:
     from lsm.base.locks import Lock
@@ -48,6 +49,10 @@ class SyncQueue:
                 with self.lock.hold():
                     if self.rounds_done < wanted:
                         self.lead_round()
+        except ReentrantCallError:
+            # The round under way is interrupted too, and waits for us. Our commit is made already,
+            # so we cannot be refused.
+            self.lead_round()
         finally:
             if self.waiting and self.lock.owner is None:
                 self.waiting[0].ring()

@@ -232,3 +232,26 @@ def test_a_hold_that_is_dropped_releases_its_lock_and_runs_what_was_put_off():
     assert not done
     del hold
     assert done == [False]
+
+
+def test_a_commit_is_not_refused_once_it_is_made(open_db):
+    """Each of two threads is interrupted under a lock, by a call that needs the other's."""
+    syncing, naming, outcomes = threading.Event(), threading.Event(), []
+
+    def before(call, *_):
+        if call == "sync" and threading.current_thread() is syncer and not syncing.is_set():
+            syncing.set()
+            naming.wait(30)
+            with db._store.directory.names_lock.hold():
+                pass
+
+    syncer = threading.Thread(target=lambda: outcomes.append(db.put(b"a", b"", sync=True)))
+    with using(Intercepted(before)):
+        db = open_db()
+    syncer.start()
+    syncing.wait(30)
+    with db._store.directory.names_lock.hold():
+        naming.set()
+        outcomes.append(db.put(b"b", b"", sync=True))
+    syncer.join()
+    assert (outcomes, db._store.tip.synced_seq) == ([2, 1], 2)
