@@ -171,7 +171,9 @@ _parse_document = json.JSONDecoder(parse_constant=_refuse_constant, parse_float=
 class ExactJson:
     """The "json" codec's bytes, without rounding any number to a float."""
 
-    dumps = staticmethod(compact_json)
+    @staticmethod
+    def dumps(value: object) -> bytes:
+        return compact_json(value).encode(errors="backslashreplace")
 
     @staticmethod
     def loads(data: bytes) -> Any:
