@@ -5,29 +5,29 @@ from __future__ import annotations
 import asyncio
 import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from contextvars import copy_context
+from functools import partial
+from math import inf
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from lsm.base.waiting import Attempt, attempt, end_turn, serves_a_loop
+from lsm.aio.pool import Pool
+from lsm.base.threads import monotonic
+from lsm.base.waiting import Attempt, abandonment, attempt, end_turn, serves_a_loop
 
 if TYPE_CHECKING:
     from lsm.state.tip import Tip
 
 T = TypeVar("T")
 
-# Threads start only as needed. The loop's own few could all be waiting on one that is queued.
-MOST_THREADS = 256
-
-_pool: ThreadPoolExecutor
+_pool: Pool
 # Work that one thread is doing for all the tasks of a loop, by its purpose and its store.
 _under_way: dict[tuple[asyncio.AbstractEventLoop, str, Tip], asyncio.Future[Any]]
 
 
 def _start_afresh() -> None:
     global _pool, _under_way
-    _pool, _under_way = ThreadPoolExecutor(MOST_THREADS, "lsm-aio"), {}
+    _pool, _under_way = Pool(), {}
 
 
 _start_afresh()
@@ -88,7 +88,33 @@ def on_thread(function: Callable[..., T], *arguments: Any) -> asyncio.Future[T]:
     """If it is cancelled, the function either never begins or runs to its end."""
     context = copy_context()
     context.run(serves_a_loop.set, True)
-    return asyncio.get_running_loop().run_in_executor(_pool, context.run, _run, function, arguments)
+    loop = asyncio.get_running_loop()
+    work = _pool.submit(partial(context.run, _run, function, arguments))
+    return asyncio.wrap_future(work, loop=loop)
+
+
+def abandonable(function: Callable[[], T], signal: list[None]) -> asyncio.Future[T]:
+    """`on_thread`, for a call that stops waiting for a lock once `signal` is not empty."""
+    context = copy_context()
+    context.run(abandonment.set, signal)
+    return context.run(on_thread, function)
+
+
+async def outlast(work: asyncio.Future[Any], seconds: float = inf) -> asyncio.CancelledError | None:
+    """Wait for `work` through any cancellation, which is returned. anyio cancels at each await."""
+    cancellation, deadline = None, monotonic() + seconds
+    while not work.done() and (left := deadline - monotonic()) > 0:
+        try:
+            await asyncio.wait([work], timeout=None if left == inf else left)
+        except asyncio.CancelledError as error:
+            cancellation = error
+    return cancellation
+
+
+async def to_its_end(work: asyncio.Future[T]) -> T:
+    if (cancellation := await outlast(work)) is None:
+        return work.result()
+    raise cancellation from work.exception()
 
 
 def _run(function: Callable[..., T], arguments: tuple[Any, ...]) -> T:

@@ -11,7 +11,7 @@ from math import inf
 from typing import Any, Generic, ParamSpec, Self, TypeVar, overload
 from weakref import WeakValueDictionary
 
-from lsm.aio.calls import call, finish, on_thread, watch_loop
+from lsm.aio.calls import abandonable, call, finish, on_thread, outlast, to_its_end, watch_loop
 from lsm.aio.results import Cursor, Done, Feed, Opening, RangeScan, Scan
 from lsm.aio.twins import documented_as, quick, slow
 from lsm.api import commits, db, keyspace, snapshot
@@ -19,7 +19,7 @@ from lsm.api.db import Isolation
 from lsm.api.keyspace import Version
 from lsm.api.mapping import Bytes, K, KIn, V, VIn
 from lsm.api.retries import Retries
-from lsm.base.options import Duration, OnProgress, seconds
+from lsm.base.options import Duration, OnProgress, callback, seconds
 from lsm.base.threads import monotonic
 from lsm.base.waiting import attempt, writer_name
 from lsm.codecs import Codec
@@ -32,6 +32,7 @@ P = ParamSpec("P")
 
 MANY_KEYS = 1000  # in one call: too long a job for the loop, even if nothing waits
 
+UNDO_PATIENCE = 2.0  # seconds, for which a cancellation waits for an open that is under way
 _REREADABLE = list, tuple, dict, set, frozenset, range
 _REREADABLE_ITEMS = list, tuple, str, bytes, bytearray, memoryview
 
@@ -225,7 +226,20 @@ class Collection(Updates[K, V, KIn, VIn]):
         *,
         progress: Callable[[int, int | None], object] | None = None,
     ) -> int:
-        return await on_thread(partial(self.blocking.ingest, pairs, progress=progress))
+        callback("progress", progress)
+        is_awaited = True
+
+        def report(done: int, total: int | None) -> None:
+            """Called after each stretch of the input, and last before the commit."""
+            if progress is not None:
+                progress(done, total)
+            if not is_awaited:
+                raise asyncio.CancelledError
+
+        try:
+            return await on_thread(partial(self.blocking.ingest, pairs, progress=report))
+        finally:
+            is_awaited = False
 
     async def compact(
         self, start: KIn | None = None, stop: KIn | None = None, *, progress: OnProgress = None
@@ -428,8 +442,8 @@ class DB(_HasKeyspaces[Keyspace], Collection[bytes, bytes, Bytes, Bytes]):
         return Feed(begin, inf if timeout is None else seconds("timeout", timeout))
 
     async def close(self) -> None:
-        """As `lsm.DB.close`, and to its end even if it is cancelled. Cost: a flush."""
-        await asyncio.shield(on_thread(self.blocking.close))
+        """As `lsm.DB.close`, and over before a cancellation is raised. Cost: a flush."""
+        await to_its_end(on_thread(self.blocking.close))
 
     async def __aexit__(self, *exception: object) -> None:
         await self.close()
@@ -449,6 +463,17 @@ def _opening(twin: Callable[[Any], Any], begin: Callable[[], Any]) -> Opening[An
     return Opening(opened)
 
 
+async def _undo(opening: asyncio.Future[db.DB]) -> None:
+    """Or the store would stay locked after the task that was opening it had ended."""
+    await outlast(opening, UNDO_PATIENCE)
+    if not opening.done():
+        opening.cancel()  # the store is dropped as soon as it is open, which closes it
+    elif opening.exception() is None:
+        closing = on_thread(opening.result().close)
+        await outlast(closing)
+        closing.exception()  # the cancellation is what the caller hears of
+
+
 def _twin_of_open(plain: Callable[P, db.DB]) -> Callable[P, Opening[DB]]:
     def open(*arguments: P.args, **options: P.kwargs) -> Opening[DB]:
         """As `lsm.open`, with the same options. Await it, or use it in `async with`.
@@ -457,7 +482,15 @@ def _twin_of_open(plain: Callable[P, db.DB]) -> Callable[P, Opening[DB]]:
         """
 
         async def opened() -> DB:
-            return DB(await on_thread(partial(plain, *arguments, **options)))
+            cancelled: list[None] = []
+            opening = abandonable(partial(plain, *arguments, **options), cancelled)
+            try:
+                await asyncio.wait([opening])
+            except asyncio.CancelledError:
+                cancelled.append(None)
+                await _undo(opening)
+                raise
+            return DB(opening.result())
 
         return Opening(opened)
 

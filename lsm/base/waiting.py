@@ -13,7 +13,7 @@ from __future__ import annotations
 import contextlib
 import os
 import sys
-from collections.abc import Callable, MutableMapping
+from collections.abc import Callable, MutableMapping, Sequence
 from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any
 
@@ -41,6 +41,8 @@ _OUR_SOURCES = cython.declare(
 # Tasks of an event loop share a thread, and borrow others, so one that needs a name sets it here.
 writer_name: ContextVar[int | None] = ContextVar("writer_name", default=None)
 serves_a_loop = ContextVar("serves_a_loop", default=False)  # on a thread that a task has borrowed
+# There, a list that stays empty until the task has been cancelled.
+abandonment: ContextVar[Sequence[None]] = ContextVar("abandonment", default=())
 
 
 class WouldWait(BaseException):

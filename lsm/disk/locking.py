@@ -9,6 +9,7 @@ from contextlib import suppress
 
 from lsm.base.process import Descriptor
 from lsm.base.threads import monotonic, pause
+from lsm.base.waiting import abandonment
 from lsm.disk.directory import Directory
 from lsm.disk.lock_file import BARRIER_BYTE, LOCK
 from lsm.disk.owners import inherit
@@ -35,7 +36,7 @@ def lock_store(
         try:
             return _try_lock(directory, share)
         except LockedError:
-            if monotonic() >= deadline:
+            if monotonic() >= deadline or abandonment.get():
                 raise
         directory.unlock()
         pause(0.005)

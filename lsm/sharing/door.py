@@ -11,6 +11,7 @@ from functools import partial
 from lsm.base.locks import reentrant_call
 from lsm.base.process import Bracket
 from lsm.base.threads import current_task, monotonic, pause
+from lsm.base.waiting import abandonment
 from lsm.disk.directory import Directory
 from lsm.disk.lock_file import BARRIER_BYTE, DOOR_BYTE, PRESENCE_BYTE
 from lsm.disk.locking import locked
@@ -46,7 +47,7 @@ class Door:
     def enter(self, patience: float) -> bool:
         deadline = monotonic() + patience
         while not self._system.try_lock_byte(self._lock.fileno(), DOOR_BYTE, exclusive=True):
-            if monotonic() >= deadline:
+            if monotonic() >= deadline or abandonment.get():
                 return False
             pause(0.001)
         return True

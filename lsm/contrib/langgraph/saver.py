@@ -23,7 +23,7 @@ from langgraph.checkpoint.base import (
 )
 from langgraph.checkpoint.serde.base import SerializerProtocol
 
-from lsm.aio.calls import call, on_thread
+from lsm.aio.calls import call, on_thread, to_its_end
 from lsm.api.commits import Transaction
 from lsm.api.db import DB, open
 from lsm.base.options import Duration, Path, seconds
@@ -94,7 +94,7 @@ class LsmSaver(BaseCheckpointSaver[str]):
         return self
 
     async def __aexit__(self, *exception: object) -> None:
-        await on_thread(self.close)
+        await to_its_end(on_thread(self.close))
 
     def __repr__(self) -> str:
         return f"<LsmSaver {self.db.path!r}>"
