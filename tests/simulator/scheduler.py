@@ -23,7 +23,9 @@ from tests.simulator.agent import LONGEST_MESSAGE, STEP_SECONDS, Agent, line_pai
 
 BOARD_LOCKS = 16  # what is waited on below this is a lock on the board
 REAL_PATIENCE = 60  # seconds of real time, for a thread that never reaches a hook
+LIBC = ctypes.CDLL(None)
 SET_CHILD_SUBREAPER = 36
+PIDFD_OPEN = 434  # some builds of Python lack `os.pidfd_open`
 CHANGES = {"store", "swap", "add", "write_in_place", "truncate", "remove_tree", *disk.CHANGES}
 
 
@@ -109,7 +111,7 @@ class Scheduler:
         self._stalls = []
         self._pids = []
         self._kills = Counter()  # by site
-        ctypes.CDLL(None).prctl(SET_CHILD_SUBREAPER, 1, 0, 0, 0)
+        LIBC.prctl(SET_CHILD_SUBREAPER, 1, 0, 0, 0)
 
     def say(self, who, text):
         self.story.append(f"{self.now:10.5f}  {who!s:<14} {text}")
@@ -141,7 +143,7 @@ class Scheduler:
 
     def kill(self, process):
         """Returns once its locks have gone."""
-        ended = os.pidfd_open(process.pid)
+        ended = LIBC.syscall(PIDFD_OPEN, process.pid, 0)
         os.kill(process.pid, signal.SIGKILL)
         select.select([ended], [], [])
         os.close(ended)
