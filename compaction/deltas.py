@@ -13,19 +13,25 @@ from cython import NULL, address, bint, cast, double, pointer, size_t, sizeof
 from cython.cimports.compaction.deltas import Delta, make_entry
 from cython.cimports.libc.math import INFINITY
 from cython.cimports.libc.stdint import uint64_t
+from cython.cimports.libc.string import memcpy
 from cython.cimports.sstable.entry import (
     APPEND,
     DELETE,
+    EXPIRED,
     EXPIRING,
     MAX_USER_VALUE,
+    NEVER,
     PUT,
     STAMP_SIZE,
     Entry,
     Slice,
     content_of,
+    has_expiry,
     key_of,
+    last_delta_of,
     size_of,
     time_of,
+    value_of,
 )
 from cython.cimports.sstable.parts import (
     Part,
@@ -88,13 +94,13 @@ class Deltas:
         """Find where each delta's value begins, and when it expires."""
         exists: bint = base != NULL and base.kind != DELETE
         origin: size_t = self.count if exists else self.count - 1
-        expires: double = time_of(base) if exists and base.kind == EXPIRING else INFINITY
+        expires: double = time_of(base) if exists and has_expiry(base.kind) else INFINITY
+        last_delta: uint64_t = last_delta_of(base) if exists else NEVER
         number: size_t = self.count
         while number:
             number -= 1
-            if time_of(self.entry(number)) >= expires:
-                origin = number
-                expires = INFINITY
+            if time_of(self.entry(number)) >= expires or self.entry(number).seq > last_delta:
+                origin, expires, last_delta = number, INFINITY, NEVER
             self.at(number).origin = origin
             self.at(number).expires = expires
 
@@ -102,6 +108,11 @@ class Deltas:
         """A put of the value as it was after one delta. Needs `trace`."""
         delta = self.at(number)
         kind: cython.int = EXPIRING if delta.expires < INFINITY else PUT
+        if delta.origin == self.count and base.kind == EXPIRED:
+            seq: uint64_t = self.entry(number).seq
+            made = make_entry(self.result, key_of(base), seq, EXPIRED, base.value_size)
+            memcpy(value_of(made).data, value_of(base).data, base.value_size)
+            return made
         if delta.origin == self.count:
             return self.concatenate(number, self.count, kind, delta.expires, base)
         return self.concatenate(number, delta.origin + 1, kind, delta.expires, NULL)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from bisect import bisect_left
+from collections.abc import Collection
 from itertools import accumulate, chain, groupby, pairwise
 from typing import Literal, NamedTuple
 
@@ -104,12 +105,25 @@ def pick_fresh(tree: Tree, shape: Shape) -> Job | None:
     job = _or_move(descend(tree, *span(fresh), -len(tree.runs), base), shape)
     if job.action == "move" or data_bytes(job.tables) <= GROWTH * data_bytes(fresh):
         return job
-    # Take runs of like size, so that each byte is rewritten a logarithmic number of times.
-    sizes = [data_bytes(run) for run in tree.fresh]
+    return _among_fresh(tree, 0, len(tree.fresh))
+
+
+def pick_around(tree: Tree, damaged: Collection[int]) -> Job | None:
+    """Keep level 0 short by merging it into itself, where `damaged` tables bar the way down."""
+    barred = [at for at, run in enumerate(tree.fresh) if any(t.number in damaged for t in run)]
+    stretches = pairwise([-1, *barred, len(tree.fresh)])
+    before, stop = max(stretches, key=lambda edges: edges[1] - edges[0])
+    return _among_fresh(tree, before + 1, stop) if stop - before > FRESH_RUNS else None
+
+
+def _among_fresh(tree: Tree, first: int, stop: int) -> Job | None:
+    """Take runs of like size, so that each byte is rewritten a logarithmic number of times."""
+    runs = tree.fresh[first:stop]
+    sizes = [data_bytes(run) for run in runs]
     count = 2 if len(sizes) >= FRESH_RUNS else 1
     while count < len(sizes) and sizes[count] <= 2 * sum(sizes[:count]):
         count += 1
-    return Job("merge", tree.fresh[:count], count - 1 - len(tree.runs)) if count > 1 else None
+    return Job("merge", runs[:count], first + count - 1 - len(tree.runs)) if count > 1 else None
 
 
 def pick_undersized(tree: Tree, shape: Shape, at_least: int) -> Job | None:

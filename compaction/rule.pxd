@@ -28,6 +28,7 @@ cdef class Rule:
     cdef int fold(self, Entry* base, bint base_is_read) except -1 nogil
     cdef int keep_unfolded(self) except -1 nogil
     cdef int thin_deletes(self, Entry* entry, uint64_t until) except -1 nogil
+    cdef Entry* placeholder_for(self, Entry* entry) except NULL nogil
     cdef int release_delete(self) except -1 nogil
     cdef int apply_cap(self, Entry* entry, uint64_t until) except -1 nogil
     cdef int emit(self, Entry* entry, uint64_t until) except -1 nogil

@@ -32,11 +32,14 @@ from cython.cimports.libc.string import memcpy
 from cython.cimports.sstable.entry import (
     APPEND,
     DELETE,
+    EXPIRED,
+    EXPIRED_SIZE,
     EXPIRING,
     NEVER,
     STAMP_SIZE,
     TOO_OLD,
     Entry,
+    last_delta_of,
     newest_seq,
     time_of,
     value_of,
@@ -152,14 +155,13 @@ class Rule:
 
     def thin_deletes(self, entry: pointer[Entry], until: uint64_t) -> cython.int:
         settled: bint = entry.seq <= self.watermark
-        expired: bint = settled and entry.kind == EXPIRING and time_of(entry) <= self.clock
+        expired: bint = settled and (
+            entry.kind == EXPIRED or (entry.kind == EXPIRING and time_of(entry) <= self.clock)
+        )
         if expired and not self.held_seq:
             newest: bint = self.last_kind == 0
             if self.last_kind == APPEND or (newest and self.around.may_have_newer_delta()):
-                # A delta written before the expiry must still go with it.
-                husk = make_entry(self.scratch, self.around.key, entry.seq, EXPIRING, STAMP_SIZE)
-                memcpy(value_of(husk).data, value_of(entry).data, STAMP_SIZE)
-                return self.apply_cap(husk, until)
+                return self.apply_cap(self.placeholder_for(entry), until)
         if expired or (settled and entry.kind == DELETE):
             if not self.held_seq:
                 self.held_until = until
@@ -167,7 +169,18 @@ class Rule:
             return 0
         if self.held_seq:
             self.release_delete()
+        if entry.kind == EXPIRED:
+            return self.apply_cap(self.placeholder_for(entry), until)
         return self.apply_cap(entry, until)
+
+    def placeholder_for(self, entry: pointer[Entry]) -> pointer[Entry]:
+        """A delete will not do: a delta written before the expiry must still go with it."""
+        last_delta: uint64_t = min(last_delta_of(entry), self.around.last_delta)
+        self.around.has_placeholders = True
+        made = make_entry(self.scratch, self.around.key, entry.seq, EXPIRED, EXPIRED_SIZE)
+        memcpy(value_of(made).data, value_of(entry).data, STAMP_SIZE)
+        memcpy(value_of(made).data + STAMP_SIZE, cython.address(last_delta), 8)
+        return made
 
     def release_delete(self) -> cython.int:
         delete = make_entry(self.scratch, self.around.key, self.held_seq, DELETE, 0)

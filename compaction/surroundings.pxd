@@ -17,6 +17,8 @@ cdef class Surroundings:
     cdef Slice key
     cdef Milestones older, newer_deltas, edges
     cdef Buffer edge_seqs, covering
+    cdef readonly uint64_t last_delta
+    cdef readonly bint has_placeholders
     cdef int move_to(self, Slice key) except -1 nogil
     cdef size_t count_through(self, uint64_t seq) noexcept nogil
     cdef uint64_t hidden_at(self, uint64_t seq) noexcept nogil

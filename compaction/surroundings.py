@@ -56,7 +56,9 @@ class Milestones:
 
 class Surroundings:
     """`older` and `newer_deltas` are the closed key spans, outside the merge, that may hold older
-    versions and newer deltas.
+    versions and newer deltas. No delta so far is later than commit `last_delta`.
+
+    Placeholders record that commit. So if the merge `has_placeholders`, it must not be lost.
     """
 
     def __init__(
@@ -64,7 +66,10 @@ class Surroundings:
         range_deletes: Iterable[RangeDelete] = (),
         older: Iterable[tuple[bytes, bytes]] = (),
         newer_deltas: Iterable[tuple[bytes, bytes]] = (),
+        last_delta: uint64_t = NEVER,
     ) -> None:
+        self.last_delta = last_delta
+        self.has_placeholders = False
         self.older = Milestones(outline(older))
         self.newer_deltas = Milestones(outline(newer_deltas))
         edges = []

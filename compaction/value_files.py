@@ -53,14 +53,23 @@ def wasteful(tree: Tree, share: float) -> dict[int, float]:
 
 
 def pick_vacating(
-    tree: Tree, share: float, file_size: int, among: Collection[int] | None = None
+    tree: Tree,
+    share: float,
+    file_size: int,
+    among: Collection[int] | None = None,
+    stuck: Collection[tuple[int, int]] = (),
 ) -> Vacating | None:
-    """Rewrite one table, if that frees `share` of the table's own size too."""
+    """Rewrite one table, if that frees `share` of the table's own size too.
+
+    `stuck` has each table and file whose pieces are damaged, and so cannot move.
+    """
     shares = {n: s for n, s in wasteful(tree, share).items() if among is None or n in among}
     best, most = None, 0.0
     for place, table in tree.located() if shares else ():
         files, moved, freed = [], 0, 0.0
-        held = [each for each in table.holdings.held if each[0] in shares]
+        held = [
+            e for e in table.holdings.held if e[0] in shares and (table.number, e[0]) not in stuck
+        ]
         for number, size in sorted(held, key=lambda each: -shares[each[0]]):
             if moved < FILES_TO_A_JOB * file_size:
                 files.append(number)

@@ -40,6 +40,7 @@ cdef unsigned char* encode_entry(
     unsigned char* out, Entry* entry, Entry* previous, size_t shared
 ) noexcept nogil
 cdef bint expand_block(Slice encoded, Handle* handle, uint64_t stamp, Block* block) noexcept nogil
+cdef void tag_placeholders(Block* block, double time, uint64_t seq) noexcept nogil
 cdef bint measure_block(Slice encoded, Handle* handle) noexcept nogil
 cdef void hash_block(Block* block) noexcept nogil
 cdef size_t search_block(Block* block, Slice key, uint64_t seq) noexcept nogil

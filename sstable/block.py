@@ -33,6 +33,9 @@ from cython.cimports.sstable.block import (
     slots_of,
 )
 from cython.cimports.sstable.entry import (
+    EXPIRED,
+    EXPIRED_SIZE,
+    EXPIRING,
     MAX_KEY,
     MAX_VALUE,
     NEVER,
@@ -49,11 +52,12 @@ from cython.cimports.sstable.entry import (
     key_of,
     prefetch,
     prefetch_span,
+    time_of,
 )
 from cython.cimports.sstable.parts import are_parts
 from cython.cimports.sstable.varint import Input, get_bytes, get_varint, put_varint
 
-KIND_MASK = cython.declare(cython.int, 7)
+KIND_MASK = cython.declare(cython.int, 7 | EXPIRED)
 SAME_KEY_SIZE = cython.declare(cython.int, 8)
 SAME_VALUE_SIZE = cython.declare(cython.int, 16)
 IS_APART = cython.declare(cython.int, 32)
@@ -118,7 +122,7 @@ def expand_block(
         rest = get_bytes(address(source), rest_size)
         if (
             source.overrun
-            or not PUT <= kind <= TOO_OLD
+            or not (PUT <= kind <= TOO_OLD or (kind == EXPIRED and value_size == EXPIRED_SIZE))
             or (is_stamped(kind) and value_size < STAMP_SIZE)
             or not 0 < seq < NEVER
             or sizeof(Entry) + key_size + value_size > cast(size_t, end - out)
@@ -148,6 +152,16 @@ def expand_block(
         previous = Slice(out, key_size)
         out += key_size + value_size
     return source.at == source.end and out == end
+
+
+def tag_placeholders(block: pointer[Block], time: cython.double, seq: uint64_t) -> cython.void:
+    """See `Summary.untagged`."""
+    i: size_t
+    for i in range(block.count):
+        entry = entry_at(block, i)
+        is_empty: bint = entry.kind == EXPIRING and entry.value_size == STAMP_SIZE
+        if is_empty and time_of(entry) <= time and entry.seq <= seq:
+            entry.kind = EXPIRED
 
 
 def measure_block(encoded: Slice, handle: pointer[Handle]) -> bint:

@@ -25,10 +25,10 @@ from cython.cimports.sstable.block import (
 )
 from cython.cimports.sstable.entry import (
     APPEND,
-    EXPIRING,
     NEVER,
     Entry,
     Slice,
+    has_expiry,
     hash_key,
     key_of,
     newest_seq,
@@ -146,7 +146,7 @@ class TableBuilder:
         self.min_seq = min(self.min_seq, entry.seq)
         self.max_seq = max(self.max_seq, newest_seq(entry))
         self.has_appends |= entry.kind == APPEND
-        self.expires = max(self.expires, time_of(entry)) if entry.kind == EXPIRING else INFINITY
+        self.expires = max(self.expires, time_of(entry)) if has_expiry(entry.kind) else INFINITY
         return 0
 
     def close_block(self, bound: Slice, spills: bint) -> cython.int:

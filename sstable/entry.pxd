@@ -18,12 +18,15 @@ cdef enum:
     APPEND = 3    # value: write time, suffix
     EXPIRING = 4  # value: expiry time, bytes
     TOO_OLD = 5   # stands for dropped versions; value: the newest of their sequence numbers
+    EXPIRED = 64  # stands for a value that has expired; value: its expiry, and `last_delta_of`
     APART = 128   # added to the kind, where an entry is given to Python as a row
 
 cdef enum:
     STAMP_SIZE = 8
+    EXPIRED_SIZE = 16
     MAX_USER_KEY = 65535
     MAX_USER_VALUE = 256 << 20
+    MAX_APART_VALUE = 0x7FFFFFFF  # a revert puts back whole what appends have made
     MAX_KEY = MAX_USER_KEY + 16  # room for a keyspace prefix
     MAX_VALUE = MAX_USER_VALUE + STAMP_SIZE
 
@@ -107,8 +110,24 @@ cdef inline double time_of(Entry* entry) noexcept nogil:
     return load_time(value_of(entry).data)
 
 cdef inline Slice content_of(Entry* entry) noexcept nogil:
-    """The value as its writer gave it, or its parts."""
+    """The value as its writer gave it, or its parts. Only for a kind that `holds_value`."""
     return after(value_of(entry), STAMP_SIZE if is_stamped(entry.kind) else 0)
+
+cdef inline uint64_t last_delta_of(Entry* entry) noexcept nogil:
+    """The last commit whose append may go with the entry when it expires.
+
+    A placeholder is absent under any clock. So a later append starts a new value, even if the
+    clock has been set back to before the expiry.
+    """
+    if entry.kind != EXPIRED or entry.value_size < EXPIRED_SIZE:
+        return NEVER
+    return load_word(value_of(entry).data + STAMP_SIZE)
+
+cdef inline bint is_absent(int kind) noexcept nogil:
+    return kind == DELETE or kind == EXPIRED
+
+cdef inline bint has_expiry(int kind) noexcept nogil:
+    return kind == EXPIRING or kind == EXPIRED
 
 cdef inline uint64_t newest_seq(Entry* entry) noexcept nogil:
     """The newest commit that the entry stands for."""

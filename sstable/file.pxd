@@ -1,9 +1,10 @@
 cimport cython
-from libc.stdint cimport uint64_t
+from libc.stdint cimport uint32_t, uint64_t
 
 cdef extern from *:
     """
     #include <fcntl.h>
+    #include <stdint.h>
     #include <sys/uio.h>
     static inline ssize_t pread_if_cached(int fd, void *out, size_t size, off_t offset) {
     #ifdef RWF_NOWAIT
@@ -13,6 +14,15 @@ cdef extern from *:
         return -1;
     #endif
     }
+    #ifdef __linux__
+    #include <sys/vfs.h>
+    static inline uint32_t magic_of(int fd) {
+        struct statfs found;
+        return fstatfs(fd, &found) ? 0 : found.f_type;
+    }
+    #else
+    #define magic_of(fd) 0
+    #endif
     #ifdef SYNC_FILE_RANGE_WRITE
     #define write_behind(fd, offset, size) sync_file_range(fd, offset, size, SYNC_FILE_RANGE_WRITE)
     #else
@@ -20,6 +30,7 @@ cdef extern from *:
     #endif
     """
     int write_behind(int fd, uint64_t offset, uint64_t size) noexcept nogil
+    uint32_t magic_of(int fd) noexcept nogil
     ssize_t pread_if_cached(int fd, void* out, size_t size, long long offset) nogil
 
 @cython.final

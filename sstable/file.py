@@ -12,14 +12,17 @@ from typing import Any
 import cython
 from cython import NULL, size_t
 from cython.cimports.cpython.bytes import PyBytes_AS_STRING, PyBytes_FromStringAndSize
+from cython.cimports.libc import errno
 from cython.cimports.libc.stdint import uint64_t
-from cython.cimports.posix.unistd import close
-from cython.cimports.sstable.file import pread_if_cached, write_behind
+from cython.cimports.posix.unistd import close, pread
+from cython.cimports.sstable.file import magic_of, pread_if_cached, write_behind
 
 from sstable.format import DamagedTableError
 
 BRIEF_READ = cython.declare(size_t, 256 << 10)
 MAX_DESCRIPTORS = 4096
+TMPFS = cython.declare(cython.uint, 0x01021994)
+RAMFS = cython.declare(cython.uint, 0x858458F6)
 
 _open_files: deque[weakref.ref[TableFile]] = deque()  # in the order of opening
 
@@ -41,10 +44,20 @@ def read_at(fd: cython.int, size: size_t, offset: uint64_t) -> bytes:
     """
     if size <= BRIEF_READ:
         data: bytes = PyBytes_FromStringAndSize(NULL, size)
-        if pread_if_cached(fd, PyBytes_AS_STRING(data), size, offset) == len(data):
+        count = pread_if_cached(fd, PyBytes_AS_STRING(data), size, offset)
+        if count < 0 and errno.errno == errno.EOPNOTSUPP and magic_of(fd) in (TMPFS, RAMFS):
+            count = pread(fd, PyBytes_AS_STRING(data), size, offset)  # there is no device
+        if count == len(data):
             return data
     _before_slow_read()
     return os.pread(fd, size, offset)
+
+
+def file_system_magic(fd: cython.int) -> int:
+    """The number by which Linux tells one type of file system from another, or zero."""
+    with cython.nogil:
+        magic = magic_of(fd)
+    return int(magic)
 
 
 def start_writing(fd: cython.int, offset: uint64_t, size: uint64_t) -> None:

@@ -19,8 +19,8 @@ import struct
 from sstable.record import Record
 
 MAGIC = b"snaplsmT"
-VERSION = 2
-READABLE_VERSIONS = (2, 1)
+VERSION = 3
+READABLE_VERSIONS = (3, 2, 1)
 
 # magic, version, blocks, filter size, index size, CRC-32C of filter and index
 FOOTER = struct.Struct("<8sIIQQI")
@@ -48,3 +48,6 @@ class Summary(Record, kw_only=True):
     countable: bool = False  # each entry is a key of its own, with a value
     first_expiry: float | None = None  # when a countable table stops being so
     stamp: int = 0  # if not zero, the sequence number of every entry, whatever the file says
+    # Before format 3 a placeholder was written as an empty value with its expiry. Each that had
+    # expired by this time, and was written by this commit, is read as one.
+    untagged: tuple[float, int] | None = None

@@ -6,7 +6,7 @@
 
 from libc.stdint cimport uint32_t, uint64_t
 
-from sstable.entry cimport MAX_USER_VALUE, Entry, Slice, content_of, slice_at
+from sstable.entry cimport MAX_APART_VALUE, Entry, Slice, content_of, holds_value, slice_at
 
 cdef enum:
     PIECE_SIZE = 64 << 10  # the most that is checked, and compressed, as one
@@ -47,7 +47,9 @@ cdef inline size_t parts_size(Slice parts) noexcept nogil:
 
 cdef inline size_t value_length(Entry* entry) noexcept nogil:
     """Of the value as its writer gave it."""
-    return parts_size(content_of(entry)) if entry.apart else content_of(entry).size
+    if entry.apart:
+        return parts_size(content_of(entry))
+    return content_of(entry).size if holds_value(entry.kind) else 0
 
 cdef inline bint are_parts(Slice parts) noexcept nogil:
     """Whether the functions above may be used on these bytes."""
@@ -60,4 +62,4 @@ cdef inline bint are_parts(Slice parts) noexcept nogil:
         if part.file and not 0 < part.stored <= part.size <= PIECE_SIZE:
             return False
         part = next_part(part)
-    return parts_size(parts) <= MAX_USER_VALUE
+    return parts_size(parts) <= MAX_APART_VALUE

@@ -16,8 +16,8 @@ cdef class Table:
     cdef BlockCache cache
     cdef bytes smallest, largest, metadata
     cdef Slice first_key
-    cdef uint64_t min_seq, max_seq, stamp
-    cdef double live_until
+    cdef uint64_t min_seq, max_seq, stamp, untagged_seq
+    cdef double live_until, untagged_time
     cdef BlockIndex index  # borrowed: set once, before its first use
     cdef Unpacker unpacker  # borrowed: likewise
     cdef Region cached_memory
@@ -27,6 +27,7 @@ cdef class Table:
     cdef bint hopeful
     cdef object __weakref__
     cdef int load(self) except -1
+    cdef void doubt_counts(self, BlockIndex index) noexcept
     cdef object read_dictionary(self, bytes copy)
     cdef bint admits(self, uint64_t key_hash) noexcept
     cdef object fetch(self, size_t first, size_t count, Buffer encoded)

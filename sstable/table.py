@@ -17,6 +17,7 @@ from cython.cimports.sstable.block import (
     hash_block,
     probe_block,
     search_block,
+    tag_placeholders,
 )
 from cython.cimports.sstable.entry import (
     Entry,
@@ -64,8 +65,10 @@ class Table:
         self.min_seq = summary.min_seq
         self.max_seq = summary.max_seq
         self.stamp = summary.stamp
+        self.untagged_time: cython.double = summary.untagged[0] if summary.untagged else -INFINITY
+        self.untagged_seq = summary.untagged[1] if summary.untagged else 0
         self.live_until = INFINITY if summary.first_expiry is None else summary.first_expiry
-        if not summary.countable:
+        if not summary.countable or summary.untagged:
             self.live_until = -INFINITY
         self.hopeful = False
         self.cached: pointer[pointer[Block]] = NULL  # a pointer for each block, once loaded
@@ -101,10 +104,12 @@ class Table:
         parsed = index.parse(records, blocks, start, self.stamp, version)
         if not parsed or not equal(index.bounds.keys[index.count - 1], slice_of(self.largest)):
             raise self.file.damaged(start + filter_size, "the index is malformed")
-        if self.summary.countable and (
+        if self.live_until > -INFINITY and (
             index.live_until != self.live_until or index.entries != self.summary.keys
         ):
             raise self.file.damaged(start + filter_size, "the index and the manifest disagree")
+        if self.untagged_seq:
+            self.doubt_counts(index)
         unpacker: Unpacker = Unpacker(self.read_dictionary(to_bytes(index.preamble)))
         memory: Region = Region(index.count * sizeof(size_t))
         if self.cached == NULL:  # unless another thread was quicker
@@ -117,6 +122,13 @@ class Table:
             index.bounds.companion = cast(pointer[cython.p_void], memory.data)
             self.cached = cast(pointer[pointer[Block]], memory.data)
         return 0
+
+    def doubt_counts(self, index: BlockIndex) -> cython.void:
+        """The index took untagged placeholders for values."""
+        i: size_t
+        for i in range(index.count):
+            if index.handles[i].live_until <= self.untagged_time:
+                index.handles[i].live_until = -INFINITY
 
     def read_dictionary(self, copy: bytes) -> Dictionary | None:
         """From the index's `copy` of the preamble, which a checksum has vouched for."""
@@ -182,6 +194,8 @@ class Table:
             or (number == 0 and not equal(key_of(entry_at(block, 0)), self.first_key))
         ):
             self.reject(number)
+        if self.untagged_seq:
+            tag_placeholders(block, self.untagged_time, self.untagged_seq)
         return 0
 
     def reject(self, number: size_t) -> cython.int:

@@ -30,7 +30,7 @@ cdef class Segment:
     cdef Window window
     cdef unsigned char* mapping
     cdef size_t capacity, last_record, synced, mapped_bytes, faulted, users, grower
-    cdef size_t span, faulters
+    cdef size_t span, faulters, direct_from
     cdef uint64_t base
     cdef uint32_t salt
     cdef bint named, closing

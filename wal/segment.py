@@ -51,6 +51,7 @@ class Files(Protocol):
     """What the log needs of the directory that holds it."""
 
     reserves_blocks: bool  # so that writing to a mapped file cannot fail
+    is_short_of_room: bool  # so much that it could, where a copy shares the file's blocks
     write_at: Callable[..., int]
     read_into: Callable[..., int]
 
@@ -101,6 +102,7 @@ class Segment:
         self.last_record: size_t = 0  # where it ends: witnesses after it need no sync
         self.mapped_bytes: size_t = 0
         self.span: size_t = 0  # of the mapping
+        self.direct_from: size_t = 0 if files.is_short_of_room else LARGE_RECORD
         self.faulted: size_t = 0
         self.faulters: size_t = 0  # threads that are using the mapping without the GIL
         self.named = False  # its directory entry is on the device
@@ -134,6 +136,10 @@ class Segment:
             if moved != mman.MAP_FAILED:
                 self.mapping, self.span = cast(p_uchar, moved), wanted
         return size <= self.span
+
+    def stop_mapping(self) -> None:
+        """Append only through `pwrite` from now on."""
+        self.direct_from = 0
 
     def note_appended(self, size: size_t, is_record: bint, is_last: bint) -> cython.void:
         """Another process has added a frame, which ends at `size`."""
@@ -212,7 +218,7 @@ class Segment:
         """Append the `size` bytes that follow `frame`. They must have room."""
         frame.size = size
         # A sync write-protects mapped pages, and writes a dirty one whole however large it is.
-        self.put_frame(frame, size, to_sync or size >= LARGE_RECORD)
+        self.put_frame(frame, size, to_sync or size >= self.direct_from)
         self.last_record = self.size
         return 0
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from datetime import datetime
 from typing import TYPE_CHECKING, Any, Literal, Self, TypeVar
 
@@ -29,6 +30,7 @@ from lsm.base.options import (
 from lsm.base.waiting import before_wait
 from lsm.codecs import Codec, KeyCodecName, ValueCodecName
 from lsm.disk.directory import Directory
+from lsm.disk.locking import CannotShareError
 from lsm.engine import names
 from lsm.engine.checkpoint import checkpoint
 from lsm.engine.lifetime import closer_of
@@ -107,6 +109,14 @@ def open(
     given = {name: value for name, value in saved.items() if value is not _AS_SAVED}
     Settings(**given)  # checked before anything is touched
     return DB(path, options, given)
+
+
+def open_shared_if_possible(path: Path, **options: Any) -> DB:
+    """Plain where the system cannot share a store, unless `options` say which it is to be."""
+    if "shared" not in options:
+        with suppress(CannotShareError):
+            return open(path, shared=True, **options)
+    return open(path, **options)
 
 
 class DB(BlockOpener, Collection[bytes, bytes, Bytes, Bytes]):

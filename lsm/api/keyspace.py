@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, MutableMapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, MutableMapping
 from datetime import datetime
 from itertools import chain
 from typing import TYPE_CHECKING, Any, Generic, Literal, NamedTuple, Protocol, TypeVar, cast
@@ -163,7 +163,7 @@ class Collection(Reads[K, V, KIn], Commits[KIn, VIn], MutableMapping[K, V]):  # 
         if isinstance(other, Mapping):
             other = other.items()
         elif hasattr(other, "keys"):
-            other = [(key, other[key]) for key in other.keys()]  # noqa: SIM118
+            other = _pairs_of(other)
         for key, value in chain(other, named.items()):
             staged.put(key, value)
         batch.commit()
@@ -232,13 +232,16 @@ class Keyspace(Named, Collection[Any, Any, Any, Any]):
         return reopen_keyspace, (self._db, self.name, lens.portable_codec(), lens.partition.number)
 
 
+def _pairs_of(source: Any) -> Iterator[tuple[Any, Any]]:
+    """One at a time, so that a commit that is too large is refused before all of it is read."""
+    return ((key, source[key]) for key in list(source.keys()))
+
+
 def _unwrapped(state: State) -> object:
     return state._access if isinstance(state, SnapshotBlock) else state
 
 
 def _decoded(lens: Lens, seq: int, kind: Any, value: bytes | None) -> Version[Any]:
-    if value == b"" and lens.value_codec is not None and lens.partition.values != "str":
-        return Version(seq, "delete", None)  # all that is left of a value that has expired
     return Version(seq, kind, None if value is None else lens.value_out(value))
 
 

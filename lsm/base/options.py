@@ -18,6 +18,7 @@ KIB, MIB = 1 << 10, 1 << 20
 LARGEST_SIZE = 1 << 40
 LARGEST_MEMTABLE = 2 << 30  # offsets in a log segment are 32 bits
 PATIENCE = 30.0
+LONGEST_IN_A_TABLE = 256 * MIB
 LARGE_VALUE, MEDIUM_VALUE = 16 * KIB, KIB
 _LEAST_SIZES = {"memtable_size": KIB, "table_size": KIB, "cache_size": 0}
 
@@ -127,4 +128,6 @@ class Options(Record):
     @property
     def separation(self) -> Separation:
         size, compress = self.large_value_size, self.compression is not None
+        if size is not None:
+            size = min(size, LONGEST_IN_A_TABLE + 1)
         return Separation(size or LARGE_VALUE, compress, size or MEDIUM_VALUE)

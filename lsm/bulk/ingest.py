@@ -16,6 +16,7 @@ from lsm.engine.writer import Writer
 from lsm.errors import Error
 from lsm.memtable.streams import SortedStream
 from lsm.state.partition import Lens, Partition
+from lsm.upkeep.mappings import leave_mappings_if_short
 from sstable.cache import BlockCache
 from sstable.file import TableFile
 from sstable.record import replace
@@ -115,6 +116,7 @@ def await_room(writer: Writer) -> None:
     """
     writer.scheduler.flush()
     writer.scheduler.run_epoch_if_due()
+    leave_mappings_if_short(writer.store)
     writer.admission.wait_for_upkeep()
     writer.admission.yield_to_favoured()
 

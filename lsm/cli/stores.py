@@ -11,18 +11,15 @@ from typing import Any
 import click
 
 import lsm
+from lsm.api.db import open_shared_if_possible
 from lsm.cli.failures import Failure, PastGone
 from lsm.cli.notation import with_all_digits
 from lsm.cli.options import duration
-from lsm.disk.locking import CannotShareError
 
 
 def _open(path: str, **options: Any) -> lsm.DB:
     try:
-        if not options.get("read_only"):
-            with suppress(CannotShareError):
-                return lsm.open(path, shared=True, **options)
-        return lsm.open(path, **options)
+        return (lsm.open if options.get("read_only") else open_shared_if_possible)(path, **options)
     except lsm.LockedError as error:
         raise Failure(
             f"{path} is locked by another writer; only commands that read work beside one that"

@@ -32,15 +32,16 @@ from lsm.base.locks import Lock, Rank
 from lsm.base.options import Path
 from lsm.base.process import Descriptor, sync_at_exit
 from lsm.base.threads import pause
-from lsm.disk import fs
+from lsm.disk import fs, mounts
 from lsm.disk.fs import Place
-from lsm.disk.lock_file import CREATED, LOCK, LockFile, is_announced, noted_log
+from lsm.disk.lock_file import LOCK, LockFile, Notes, is_announced, read_notes
 from lsm.disk.owners import inherit
 from lsm.disk.seats import Seats
 from lsm.errors import ClosedError, CorruptionError, Error
 from wal.frame import header
 
 INCOMPLETE = "INCOMPLETE"
+AMPLE_ROOM = 1 << 30  # bytes: more than another program is likely to write in one epoch
 
 _NUMBERED = re.compile(
     r"(\d{6}|[1-9]\d{6,17})\.(manifest|held|table|values|log|tmp|staging)", re.ASCII
@@ -98,6 +99,9 @@ class Directory:
         self.sync_failure: int | None = None  # its errno
         self.removed = False
         self.reserves_blocks = False
+        self.is_short_of_room = False  # so much that writing to a mapped file could fail after all
+        self._clones = False
+        self._may_be_sealed = True
         self.syncs_at_exit = False
         self.model: str | None = None  # the file whose owner and mode new ones take, if not LOCK
         self._on_failure: Callable[[], Callable[[], None] | None] = lambda: None
@@ -167,6 +171,23 @@ class Directory:
         if self.closed:
             raise ClosedError("the store is closed")
 
+    # The file system.
+
+    def learn_file_system(self) -> None:
+        """For a writer. What it cannot do without is refused now, and not at the first flush."""
+        kind = self.system.type_at(self.place())
+        self.reserves_blocks = self.system.reserves_blocks(self.place())
+        self._clones = kind in mounts.CLONING
+        if kind not in mounts.LOCAL:
+            self.sync_directory()
+
+    def check_room(self) -> bool:
+        """Brings `is_short_of_room` up to date, and returns it."""
+        if self._clones:
+            free, size = self.system.room(self.place().folder.fileno())
+            self.is_short_of_room = free < min(AMPLE_ROOM, size // 10)
+        return self.is_short_of_room
+
     # The writers' lock, which `locking` takes.
 
     def open_lock_file(self) -> LockFile:
@@ -185,21 +206,40 @@ class Directory:
         lock, place = self._lock, self.place(LOCK)
         return Seats(self.system, place, lock.descriptor if lock else self.opened(place))
 
-    def was_created(self) -> bool:
-        """Whether a store was completed here, even if its other files are gone."""
-        with suppress(FileNotFoundError), self.opened(self.place(LOCK)) as fd:
-            return any(self.read_at(fd, len(CREATED), 0))
-        return False
+    def try_lock(self, fd: int, *, exclusive: bool) -> bool:
+        with fs.needing("flock", self.path):
+            return self.system.try_lock(fd, exclusive=exclusive)
+
+    def notes(self) -> Notes:
+        """On SMB a locked file can be read only through the descriptor that has the lock."""
+        if (lock := self._lock) is not None:
+            return read_notes(self.system, lock.fileno())
+        with suppress(FileNotFoundError, PermissionError), self.opened(self.place(LOCK)) as fd:
+            return read_notes(self.system, fd)
+        return Notes()
 
     def mark_created(self) -> None:
-        if self._lock is not None and not self.was_created():
+        if self._lock is not None and not self.notes().created:
             with suppress(OSError):  # a full disk must not stop an open
                 self.sync_directory()  # its creator may have died before the manifest had a name
                 self._lock.mark_created()
 
     def noted_log(self) -> int:
         """Every segment from the manifest's first up to this one must exist."""
-        return noted_log(self.system, self.place(LOCK))
+        return self.notes().log
+
+    def seal(self) -> None:
+        """For the last writer, which will make no more files: see `mixtures`."""
+        with suppress(OSError):
+            numbers = self.listing().numbers
+            if self._lock is not None and numbers["manifest"] and not numbers["log"]:
+                self._may_be_sealed = True
+                self._lock.seal(numbers["manifest"][-1])
+
+    def break_seal(self) -> None:
+        if self._may_be_sealed and (lock := self._lock) is not None:
+            lock.break_seal(self.sync_file)
+            self._may_be_sealed = False
 
     def has_writer(self) -> bool:
         return self._lock is not None or is_announced(self.system, self.place(LOCK))
@@ -268,6 +308,7 @@ class Directory:
             return self._create(path)
 
     def _create(self, path: str) -> int:
+        self.break_seal()
         fd = self.system.create(path)
         try:
             self.hand_over(fd)
@@ -318,7 +359,7 @@ class Directory:
         self._sync(self.system.sync, fd)
 
     def sync_directory(self, path: str | None = None) -> None:
-        with self.opened(path or self.place()) as fd:
+        with self.opened(path or self.place()) as fd, fs.needing("fsync of a directory", self.path):
             self._sync(self.system.sync_directory, fd)
 
     def _sync(self, call: Callable[[int], None], fd: int) -> None:

@@ -8,26 +8,24 @@ import os
 import shutil
 import struct
 import sys
-from collections.abc import Callable
-from functools import cache
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import lru_cache
 from typing import Any, Self, TypeVar
 
 from lsm.base.process import Descriptor
 from lsm.base.waiting import before_wait
-from sstable.file import read_at, start_writing, watch_slow_reads
+from lsm.disk import mounts
+from lsm.errors import Error
+from sstable.file import file_system_magic, read_at, start_writing, watch_slow_reads
 from wal.segment import write_at
 from wal.tail import read_into
 
 T = TypeVar("T")
 
-# Where `posix_fallocate` really sets blocks aside, so that writing to a mapping cannot fail.
-_RESERVING = {"ext4", "xfs", "tmpfs"}
-# Where other machines may have the store open, or a mapping may not be the file's own pages.
-_REMOTE = {"9p", "afs", "beegfs", "ceph", "cifs", "gfs2", "gpfs", "lustre", "nfs", "nfs4", "ocfs2"}
-_REMOTE |= {"fuse", "smb3", "smbfs", "vboxsf", "virtiofs"}
-# Where writing over a mapped page takes a new block, so that a full disk would kill the process.
-_COPYING = {"bcachefs", "btrfs", "f2fs", "nilfs2", "zfs"}
-_UNSUPPORTED = {errno.ENOTSUP, errno.EOPNOTSUPP, errno.EINVAL, errno.ENOTTY}
+# The answers of a system that does not have a call. ENOLCK is that of NFS with no lock daemon.
+_UNSUPPORTED = {errno.ENOTSUP, errno.EOPNOTSUPP, errno.EINVAL, errno.ENOTTY, errno.ENOSYS}
+_LACKING = _UNSUPPORTED | {errno.ENOLCK}
 _GET_LOCK, _SET_LOCK = 36, 37  # F_OFD_GETLK and F_OFD_SETLK
 _FLOCK = struct.Struct("hhqqi4x")
 
@@ -188,20 +186,42 @@ class FileSystem:
         """Whether another open file has locked any of `count` bytes."""
         return _lock_byte(fd, _GET_LOCK, fcntl.F_WRLCK, at, count) != fcntl.F_UNLCK
 
-    def reserves_blocks(self, path: str) -> bool:
-        return _file_system_type(self.stat(path).st_dev) in _RESERVING
+    def type_at(self, place: Place) -> str:
+        """Of the file system, or "unknown"."""
+        magic = file_system_magic(place.folder.fileno())
+        return _file_system_type(self.stat(place).st_dev, magic, str(place))
 
-    def overwrites_in_place(self, path: str) -> bool:
-        return _file_system_type(self.stat(path).st_dev) not in _COPYING
+    def reserves_blocks(self, place: Place) -> bool:
+        return self.type_at(place) in mounts.RESERVING
 
-    def why_not_shared(self, path: str) -> str | None:
-        """What keeps processes from sharing a store here, as far as we can tell."""
+    def why_not_shared(self, place: Place) -> str | None:
+        """What keeps processes from sharing a store here."""
         if sys.platform != "linux":
             return "that needs Linux"
-        kind = _file_system_type(self.stat(path).st_dev) or ""
-        if kind.partition(".")[0] in _REMOTE and kind != "fuse.fuse-overlayfs":
-            return f"it is on a file system of type {kind}, and needs a local one"
+        if (kind := self.type_at(place)) not in mounts.LOCAL:
+            return f"it is on a file system of type {kind}, and needs a local one: {mounts.ADVICE}"
         return None
+
+    def room(self, fd: int) -> tuple[int, int]:
+        """The bytes that are free on the device, and its size."""
+        status = os.fstatvfs(fd)
+        return status.f_bavail * status.f_frsize, status.f_blocks * status.f_frsize
+
+
+class UnsupportedError(Error, OSError):
+    """The file system lacks a call that the store needs."""
+
+
+@contextmanager
+def needing(call: str, path: str, kind: type[OSError] = UnsupportedError) -> Iterator[None]:
+    """Say what is missing, where the system gives only a number."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in _LACKING or isinstance(error, Error):
+            raise
+        reason = f"the store needs {call}, which this file system lacks ({error.strerror})"
+        raise kind(error.errno, reason, str(path)) from None
 
 
 def _lock_byte(fd: int, command: int, kind: int, at: int, count: int = 1) -> int:
@@ -221,17 +241,14 @@ def _sync_through_the_drive(fd: int) -> None:
         os.fsync(fd)
 
 
-@cache
-def _file_system_type(device: int) -> str | None:
-    wanted = f"{os.major(device)}:{os.minor(device)}"
+@lru_cache(64)
+def _file_system_type(device: int, magic: int, path: str) -> str:
+    """A later mount may take a device's number, so the cache goes by `magic` too."""
     try:
-        with open("/proc/self/mountinfo", errors="replace") as mounts:
-            for line in mounts:
-                if line.split()[2] == wanted:
-                    return line.partition(" - ")[2].split()[0]
+        with open("/proc/self/mountinfo", errors="surrogateescape") as table:
+            return mounts.type_in(table, device, path) or mounts.type_by_magic(magic)
     except OSError:
-        pass
-    return None
+        return mounts.type_by_magic(magic)
 
 
 system = FileSystem()

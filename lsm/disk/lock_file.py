@@ -1,11 +1,12 @@
-"""The file LOCK, which writers have locked, and in which they note two facts.
+"""The file LOCK, which writers have locked, and in which they note three facts.
 
     "snaplsm\\n"                  a store was completed here
     number (8), CRC-32C (4)      this log segment's name has been synced
+    number (8), CRC-32C (4)      the seal: the store was closed with this manifest, and no log
 
-Both are written only once they are true, so losing them does no harm. They tell a lost manifest
-from a new store, and a lost log from a store that was closed. The rest of the file is the
-`board`.
+Each is written only once it is true, so losing it does no harm. They tell a lost manifest from a
+new store, a lost log from a store that was closed, and a backup that was copied over a store from
+what a crash leaves. The rest of the file is the `board`.
 
 A plain writer has the file's `flock` to itself, and shared writers share it. Where the system can
 lock single bytes, the bytes named below say more.
@@ -17,6 +18,7 @@ import os
 import struct
 from collections.abc import Callable
 from contextlib import suppress
+from typing import NamedTuple
 
 from lsm.base.process import Descriptor, forks_made
 from lsm.disk.fs import FileSystem, Place
@@ -33,19 +35,30 @@ OCCUPIED_BYTES = 2 << 32
 LIFETIME_BYTES = 3 << 32
 EVERY_BYTE = 0  # as a count
 _NOTE = struct.Struct("<QI")
+_SEAL_AT = len(CREATED) + _NOTE.size
 
 
 def _note(number: int) -> bytes:
     return _NOTE.pack(number, crc32c(number.to_bytes(8, "little")))
 
 
-def noted_log(system: FileSystem, place: Place) -> int:
-    """The newest log segment that is known to have been made, or zero."""
-    with suppress(FileNotFoundError, PermissionError), Descriptor(system.open(place)) as fd:
-        found = system.read_at(fd, _NOTE.size, len(CREATED))
-        if len(found) == _NOTE.size and found == _note(number := _NOTE.unpack(found)[0]):
-            return int(number)
-    return 0
+def _number_in(note: bytes) -> int:
+    number = _NOTE.unpack(note)[0] if len(note) == _NOTE.size else 0
+    return number if note == _note(number) else 0
+
+
+class Notes(NamedTuple):
+    """Zero stands for what is not noted."""
+
+    created: bool = False
+    log: int = 0
+    seal: int = 0
+
+
+def read_notes(system: FileSystem, fd: int) -> Notes:
+    found = system.read_at(fd, _SEAL_AT + _NOTE.size, 0)
+    log, seal = found[len(CREATED) : _SEAL_AT], found[_SEAL_AT:]
+    return Notes(any(found[: len(CREATED)]), _number_in(log), _number_in(seal))
 
 
 def is_announced(system: FileSystem, place: Place) -> bool:
@@ -72,9 +85,6 @@ class LockFile:
     def fileno(self) -> int:
         return self.descriptor.fileno()
 
-    def try_lock(self, *, exclusive: bool) -> bool:
-        return self._system.try_lock(self.fileno(), exclusive=exclusive)
-
     def announce(self) -> None:
         with suppress(OSError):
             self._system.try_lock_byte(self.fileno(), PRESENCE_BYTE, exclusive=False)
@@ -90,7 +100,7 @@ class LockFile:
         return self._identity.st_nlink > 1
 
     def notes(self) -> bytes:
-        return self._system.read_in_place(self.fileno(), len(CREATED) + _NOTE.size, 0)
+        return self._system.read_in_place(self.fileno(), _SEAL_AT, 0)
 
     def mark_created(self) -> None:
         self._system.write(self.fileno(), CREATED, 0)
@@ -102,6 +112,16 @@ class LockFile:
             self._system.write(self.fileno(), CREATED + _note(highest), 0)
             noted = highest
 
+    def seal(self, manifest: int) -> None:
+        self._system.write(self.fileno(), _note(manifest), _SEAL_AT)
+
+    def break_seal(self, sync: Callable[[int], None]) -> None:
+        """Zeros stand there only once no seal is on the device, so whoever finds them is done."""
+        if any(self._system.read_in_place(self.fileno(), _NOTE.size, _SEAL_AT)):
+            self._system.write(self.fileno(), b"\1".ljust(_NOTE.size, b"\0"), _SEAL_AT)
+            sync(self.fileno())
+            self._system.write(self.fileno(), bytes(_NOTE.size), _SEAL_AT)
+
     def unlock(self) -> None:
         """To close it is not enough: a child that is about to `exec` may still have a copy.
 
@@ -110,4 +130,5 @@ class LockFile:
         if self.fileno() >= 0:
             with suppress(OSError):
                 self._system.unlock_byte(self.fileno(), 0, EVERY_BYTE)
-            self._system.unlock(self.fileno())
+            with suppress(OSError):  # where there are no locks
+                self._system.unlock(self.fileno())

@@ -11,6 +11,7 @@ from lsm.base.process import Descriptor
 from lsm.base.threads import monotonic, pause
 from lsm.base.waiting import abandonment
 from lsm.disk.directory import Directory
+from lsm.disk.fs import needing
 from lsm.disk.lock_file import BARRIER_BYTE, LOCK
 from lsm.disk.owners import inherit
 from lsm.errors import Error, LockedError
@@ -30,7 +31,7 @@ def lock_store(
     """
     if share and (reason := directory.system.why_not_shared(directory.place())):
         raise CannotShareError(errno.ENOTSUP, f"cannot share the store: {reason}", directory.path)
-    directory.reserves_blocks = directory.system.reserves_blocks(directory.place())
+    directory.learn_file_system()
     deadline = monotonic() + (timeout or 0)
     while True:
         try:
@@ -49,10 +50,13 @@ def _try_lock(directory: Directory, share: Callable[[], bool] | None) -> None:
             _make_lock_file(directory)
         # Opened each time: the holder may remove the store, or replace LOCK, while we wait.
         lock = directory.open_lock_file()
-        if not lock.try_lock(exclusive=share is None):
+        if not directory.try_lock(lock.fileno(), exclusive=share is None):
             raise locked(directory)
         if share is None:
             lock.announce()
+        else:
+            with needing("F_OFD_SETLK, for sharing", directory.path, CannotShareError):
+                directory.seats().are_any_taken()
         if share() if share else claim_lock_file(directory):
             return
     raise directory.refusal()
@@ -123,7 +127,7 @@ def without_writer(directory: Directory) -> Descriptor:
     try:
         with suppress(OSError):  # then no one can share the store either
             directory.system.try_lock_byte(lock.fileno(), BARRIER_BYTE, exclusive=False)
-        if directory.system.try_lock(lock.fileno(), exclusive=False) and not directory.has_writer():
+        if directory.try_lock(lock.fileno(), exclusive=False) and not directory.has_writer():
             return lock
         raise LockedError(f"{directory.path} is open for writing: close it to repair it")
     finally:

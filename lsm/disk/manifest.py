@@ -23,11 +23,11 @@ from lsm.base.options import Settings
 from lsm.base.process import Descriptor
 from lsm.disk.directory import Directory, Numbered
 from lsm.errors import CorruptionError, FormatError
-from sstable.record import Record
+from sstable.record import Record, replace
 from wal.frame import crc32c
 
 MAGIC = b"snaplsmM"
-VERSION = 2
+VERSION = 3
 _HEADER = struct.Struct("<8sIII")
 
 
@@ -152,6 +152,10 @@ def _encode_table(table: TableInfo) -> str:
     return _encoded_tables[table]
 
 
+def version_of(data: bytes) -> int:
+    return int(_HEADER.unpack_from(data)[1])
+
+
 def decode(data: bytes, path: str) -> Manifest:
     if len(data) < _HEADER.size:
         raise CorruptionError("the manifest is cut short", path, len(data))
@@ -164,9 +168,27 @@ def decode(data: bytes, path: str) -> Manifest:
     if body_crc != crc32c(body):
         raise CorruptionError("the manifest's checksum is wrong", path, _HEADER.size)
     try:
-        return _checked(_decode_body(json.loads(body)))
+        manifest = _checked(_decode_body(json.loads(body)))
+        return _with_untagged(manifest) if version < 3 else manifest
     except (ValueError, TypeError, KeyError, RecursionError) as error:
         raise CorruptionError(f"the manifest is malformed: {error}", path, _HEADER.size) from None
+
+
+def _with_untagged(manifest: Manifest) -> Manifest:
+    """Mark the tables that may have placeholders with no kind of their own: see `Summary`.
+
+    A merge made one only of what had expired for every reader. A real empty value of that age
+    could have been collected just as well.
+    """
+    time = min([manifest.watermark_time, *(saved.time for saved in manifest.snapshots)])
+
+    def marked(table: TableInfo) -> TableInfo:
+        all_last = table.countable and (table.first_expiry is None or table.first_expiry > time)
+        if all_last or table.stamp or table.min_seq > manifest.watermark:
+            return table
+        return replace(table, untagged=(time, manifest.watermark))
+
+    return replace(manifest, tree=manifest.tree.mapped(marked))
 
 
 def _count(value: object) -> int:
@@ -237,6 +259,7 @@ def _decode_table(body: Any) -> TableInfo:
     garbage = body["garbage"]
     shadow, hidden_at = garbage["shadow"], garbage["hidden_at"]
     first_expiry = body.get("first_expiry")  # format 1 has neither this nor `countable`
+    untagged = body.get("untagged")
     return TableInfo(
         **_counts(TableInfo, body),
         **_decode_values(body.get("values")),
@@ -247,6 +270,7 @@ def _decode_table(body: Any) -> TableInfo:
         packed=bool(body["packed"]),
         countable=bool(body.get("countable")),
         first_expiry=None if first_expiry is None else _time(first_expiry),
+        untagged=None if untagged is None else _rows([untagged], _time, _count)[0],
         garbage=Garbage(
             debts=tuple(Debt(*map(_count, debt)) for debt in garbage["debts"]),
             expiries=tuple(_rows(garbage["expiries"], _time, _count)),

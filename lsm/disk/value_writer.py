@@ -56,6 +56,7 @@ class ValueWriter:
         self.medium = separation.medium
         self.file_size = min(file_size, LARGEST_FILE)
         self.known: dict[int, ValueFile] = {}
+        self.stuck: dict[int, str] = {}  # the files that a damaged piece could not leave, and why
         self._file = Descriptor(-1)
         self._number = self._offset = 0
         self._logged: dict[tuple[int, bytes], tuple[int, int]] = {}

@@ -66,7 +66,7 @@ def checkpoint(
         )
         writer.values.known |= old.value_files
         streams = [SortedStream(memtable) for memtable in view.memtables]
-        around = Surroundings(ranges, bounds(old.tree.tables))
+        around = Surroundings(ranges, bounds(old.tree.tables), last_delta=seq)
         written = writer.write_run(list(streams), horizon, around, seq)
         run = [enqueue(each, old.tree.runs, store.tables.may_contain, seq) for each in written]
         tree = old.tree.mapped(lambda table: charge(table, ranges, store.tables.share_between))

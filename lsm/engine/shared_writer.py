@@ -18,6 +18,7 @@ from lsm.disk.board import Board
 from lsm.disk.directory import Directory
 from lsm.disk.fs import clear_of_stdio
 from lsm.disk.locking import claim_lock_file, lock_store, locked
+from lsm.disk.mixtures import check_unmixed
 from lsm.disk.posts import Posts
 from lsm.engine.writer import Writer
 from lsm.errors import CorruptionError, Error
@@ -63,6 +64,9 @@ class _SeatedFollower(Follower):
         self._board: Board = board
         self._posts = posts
         super().__init__(directory, options)
+
+    def _check_directory(self) -> None:
+        """The first writer did."""
 
     def _prepare(self) -> None:
         store, tip = self.store, self.store.tip
@@ -143,7 +147,7 @@ class SharedWriter(Writer):
         turns.share(self.compactor.merge_lock, Rank.MERGE)
         turns.share(self.scheduler.gate, Rank.GATE)
         turns.share(self.compactor.flush_lock, Rank.FLUSH)
-        self._apply(settings)
+        self.configure(settings)
         self.scheduler.note_epoch()
         self.scheduler.start()
 
@@ -170,6 +174,8 @@ class SharedWriter(Writer):
 
     def _begin_lifetime(self, options: Options, settings: dict[str, Any]) -> None:
         directory = self._directory
+        check_unmixed(directory, directory.listing())
+        directory.break_seal()  # the recovery's directory has no LOCK to do that through
         lifetime = directory.seats().wipe()
         plain = replace(options, background=False, shared=False)
         recovery = _Recovery(directory.twin(), plain, settings)

@@ -12,10 +12,12 @@ from lsm.base.locks import when_unlocked
 from lsm.base.logs import report_error, warn
 from lsm.base.options import OnProgress, Options, Settings
 from lsm.base.waiting import before_wait
+from lsm.disk import mounts
 from lsm.disk.board import Board
 from lsm.disk.directory import Directory
 from lsm.disk.locking import lock_store
 from lsm.disk.manifest import Manifest, new_store_id, read_manifest, write_manifest
+from lsm.disk.mixtures import check_unmixed
 from lsm.disk.posts import Posts
 from lsm.disk.table_set import TableSet
 from lsm.engine.lifetime import is_exiting
@@ -85,6 +87,7 @@ class Writer:
             directory.remove(directory.name(1, "tmp"))  # of a creation that was cut short
             write_manifest(directory, 1, first)
             listing = survey(directory)
+        check_unmixed(directory, listing)
         number = listing.numbers["manifest"][-1]
         manifest = read_manifest(directory, directory.name(number, "manifest"))
         tables = TableSet(directory, options.cache_size)
@@ -98,7 +101,11 @@ class Writer:
         self._take_seat()
         self.reaper.clear_leftovers()
         store.retention.note_later_time()
-        self._apply(settings)
+        self.configure(settings)
+        try:
+            self.planner.tag_placeholders()
+        except (OSError, CorruptionError) as error:  # which must not stop an open
+            warn(directory.path, f"could not upgrade a table: {error}")
         self.scheduler.start()
 
     def _lock(self, options: Options) -> None:
@@ -107,11 +114,10 @@ class Writer:
     def _take_seat(self) -> None:
         """Show read-only handles our commits and snapshots. Without that they look at the files."""
         directory, tip = self._directory, self.store.tip
-        place, seats = directory.place(), directory.seats()
+        place, seats, is_short = directory.place(), directory.seats(), directory.check_room()
         with suppress(OSError):
             lifetime = seats.wipe()
-            system = directory.system
-            if system.overwrites_in_place(place) and not system.why_not_shared(place):
+            if directory.system.type_at(place) in mounts.IN_PLACE and not is_short:
                 board, posts = seats.take(lifetime, directory.names_lock, must_post=False)
                 self._board, self._posts = board, posts
                 tip.board, tip.pins.posts = board, posts
@@ -144,7 +150,7 @@ class Writer:
             if size:
                 self._log.adopt(number, size)
 
-    def _apply(self, given: dict[str, Any]) -> None:
+    def configure(self, given: dict[str, Any]) -> None:
         retention = self.store.retention
         if replace(retention.settings, **given) != retention.settings:
             retention.horizon()  # what the old settings let go stays gone
@@ -269,6 +275,7 @@ class Writer:
                 with self.installer.lock.hold():
                     self.reaper.forget_readers()
                     self.reaper.clear_leftovers()
+                    directory.seal()
             else:
                 self.reaper.sweep()
         except (OSError, CorruptionError) as error:
@@ -294,7 +301,7 @@ class Writer:
 
     def _merge_if_quick(self, job: Job | None) -> None:
         if job is not None and data_bytes(job.tables) <= QUICK_MERGE:
-            self.compactor.run(job)
+            self.planner.run_unasked(job)
 
     def _has_unsaved_history(self) -> bool:
         manifest, retention = self.store.manifest, self.store.retention

@@ -20,6 +20,7 @@ from lsm.state.kinds import (
     APART,
     APPEND,
     DELETE,
+    EXPIRED,
     EXPIRING,
     TOO_OLD,
     newest_dropped,
@@ -111,7 +112,7 @@ def decoded(store: LoadedStore, rows: Iterator[Row]) -> Iterator[Change]:
         if kind == _RANGE:
             start, stop = _bounds(lens, key, value)
             yield Change(seq, name, "delete_range", start, stop, dropped=partition.dropped == seq)
-        elif kind == DELETE:
+        elif kind in (DELETE, EXPIRED):
             yield Change(seq, name, "delete", lens.key_out(key), None)
         elif kind == APPEND:
             time, suffix = split_time(value)

@@ -7,6 +7,7 @@ the present is read until the run is in, so nothing can come between the two.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from math import inf
 from operator import itemgetter
 
@@ -15,12 +16,13 @@ from compaction.surroundings import Surroundings
 from lsm.access.direct import PastAccess
 from lsm.bulk.ingest import await_room, install_run, run_writer
 from lsm.engine.writer import Writer
+from lsm.errors import CorruptionError
 from lsm.past.diff import same_codecs
 from lsm.past.renaming import Renaming
 from lsm.past.states import StatePair, keys_of, pin_state, union, whole
 from lsm.past.window import value_in
 from lsm.state.catalog import check_name
-from lsm.state.kinds import DELETE, EXPIRING, MAX_USER_VALUE, PUT, join_time
+from lsm.state.kinds import DELETE, EXPIRING, MAX_APART_VALUE, PUT, join_time
 from lsm.state.loaded import LoadedStore
 from lsm.state.partition import Lens, Partition
 from sstable.salvage import Row, RowStream
@@ -168,10 +170,11 @@ class _Plan:
             return (DELETE, b"") if expires_now > -inf else None
         value = value_in(self._past, was, key)
         assert value is not None
-        if expires == expires_now and value == value_in(self.present, now, key):
-            return None
-        if len(value) > MAX_USER_VALUE:
-            raise ValueError(f"appends had taken key {key!r:.60} past 256 MiB: it cannot be put")
+        with suppress(CorruptionError):  # a damaged value is one more to replace
+            if expires == expires_now and value == value_in(self.present, now, key):
+                return None
+        if len(value) > MAX_APART_VALUE:
+            raise ValueError(f"appends had taken key {key!r:.60} to 2 GiB: it cannot be put back")
         outcome.added += expires_now == -inf
         outcome.changed += expires_now > -inf
         return (PUT, value) if expires == inf else (EXPIRING, join_time(expires, value))

@@ -20,6 +20,7 @@ from lsm.disk.directory import Directory, Listing
 from lsm.disk.draft import Draft, drafting
 from lsm.disk.locking import without_writer
 from lsm.disk.manifest import Manifest, SavedKeyspace, new_store_id, read_manifest
+from lsm.disk.mixtures import check_unmixed
 from lsm.disk.run_writer import RunWriter
 from lsm.disk.table_set import TableSet
 from lsm.errors import CorruptionError, Error
@@ -50,6 +51,7 @@ def repair(path: Path, into: Path, *, progress: OnProgress = None) -> RepairRepo
             listing = survey(source)
         except CorruptionError:
             listing = source.listing()
+        check_unmixed(source, listing)
         with drafting(into, source.path) as draft:
             return _Repair(source, listing, progress).write(draft)
 
@@ -193,7 +195,8 @@ class _Repair:
             compress=True,
             separation=Options().separation,
         )
-        written = writer.write_run([RowStream(rows)], horizon, Surroundings(ranges), seq)
+        around = Surroundings(ranges, last_delta=seq)
+        written = writer.write_run([RowStream(rows)], horizon, around, seq)
         return [enqueue(each, (), lambda table, key: False, seq) for each in written]
 
     def _run_rows(self, run: Tables, others: tuple[Tables, ...]) -> Iterator[Row]:

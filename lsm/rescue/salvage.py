@@ -12,7 +12,7 @@ from compaction.tables import TableInfo
 from lsm.disk.directory import Directory
 from lsm.errors import CorruptionError, FormatError
 from lsm.rescue.losses import Gap, LostCommits
-from lsm.state.kinds import APART, DELETE_RANGE, DROP_KEYSPACE
+from lsm.state.kinds import APART, DELETE_RANGE, DROP_KEYSPACE, EXPIRED, EXPIRING, split_time
 from lsm.state.replay import MalformedRecordError, operations
 from sstable.file import TableFile
 from sstable.salvage import Row, Wreck
@@ -85,7 +85,7 @@ class TableSalvage:
                 if in_gap:
                     lose(previous[0], rows[0][0])
                 previous = table_order(rows[-1])
-                yield from rows
+                yield from _tagged(rows, *info.untagged) if info and info.untagged else rows
             in_gap = not rows
         if in_gap:
             lose(previous[0], largest)
@@ -127,6 +127,15 @@ class TableSalvage:
         with self._damage.noted(path):
             wreck.read_preamble()
         return wreck
+
+
+def _tagged(rows: list[Row], time: float, last_seq: int) -> Iterator[Row]:
+    """See `Summary.untagged`."""
+    for key, seq, kind, value in rows:
+        if kind == EXPIRING and seq <= last_seq:
+            expires, content = split_time(value)
+            kind = EXPIRED if expires <= time and not content else kind
+        yield key, seq, kind, value
 
 
 def _is_plausible(row: Row, info: TableInfo | None) -> bool:

@@ -11,6 +11,7 @@ from lsm.base.logs import warn
 from lsm.base.options import OnProgress, Path
 from lsm.disk.directory import Directory
 from lsm.disk.manifest import Manifest, read_manifest
+from lsm.disk.mixtures import check_unmixed
 from lsm.disk.run_writer import Progress
 from lsm.disk.table_set import TableSet
 from lsm.errors import CorruptionError
@@ -57,6 +58,7 @@ def _verify_manifest_and_log(directory: Directory, seq: int) -> None:
 def _verify_log(directory: Directory, seq: int) -> None:
     noted = directory.noted_log()
     listing = survey(directory)
+    check_unmixed(directory, listing)
     manifest = read_manifest(directory, directory.name(listing.numbers["manifest"][-1], "manifest"))
     reached = manifest.flushed_seq
 
@@ -175,10 +177,12 @@ def _hold_manifest(directory: Directory, damage: _DamageByFile, held: ExitStack)
     """Locked as a reader locks it, so that a writer keeps its tables."""
     for _ in range(100):
         with damage.noted(directory.path):
-            path = directory.name(survey(directory).numbers["manifest"][-1], "manifest")
+            listing = survey(directory)
+            check_unmixed(directory, listing)
+            path = directory.name(listing.numbers["manifest"][-1], "manifest")
             with damage.noted(path), suppress(FileNotFoundError):
                 fd = held.enter_context(directory.opened(path))
-                if directory.system.try_lock(fd, exclusive=False):
+                if directory.try_lock(fd, exclusive=False):
                     return read_manifest(directory, path)
         if damage.first_faults:
             break

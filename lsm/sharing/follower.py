@@ -24,6 +24,7 @@ from lsm.disk.board import Board
 from lsm.disk.directory import Directory, Listing
 from lsm.disk.lock_file import LOCK
 from lsm.disk.manifest import Manifest, decode
+from lsm.disk.mixtures import check_unmixed
 from lsm.disk.seats import watch_board
 from lsm.disk.table_set import TableSet
 from lsm.errors import CorruptionError, Error, ReadOnlyError
@@ -86,6 +87,7 @@ class Follower:
         self._leases: weakref.WeakSet[Descriptor] = weakref.WeakSet()
         self._examined: object = None  # where the log was last found to end without damage
         clock = Clock(options.clock)
+        self._check_directory()
         for _ in self._attempts():
             with suppress(_Overtaken):
                 number = self._newest_manifest()
@@ -107,6 +109,9 @@ class Follower:
         if options.shared and options.read_only and options.background:
             tip.on_fork = partial(_call_weakly, weakref.WeakMethod(self._start_ticking))
             self._start_ticking()
+
+    def _check_directory(self) -> None:
+        check_unmixed(self._directory, self._survey())
 
     def _start_ticking(self) -> None:
         """Catch up once an epoch, or an idle reader would keep replaced files."""
@@ -223,7 +228,7 @@ class Follower:
                 raise CorruptionError("the file is missing", path) from None
             raise _Overtaken from None
         self._leases.add(lease)
-        locked = _through(lease, partial(directory.system.try_lock, exclusive=False))
+        locked = _through(lease, partial(directory.try_lock, exclusive=False))
         if not locked or not directory.exists(path):
             lease.close()
             raise _Overtaken

@@ -10,7 +10,9 @@ from cython.cimports.sstable.entry import (
     APART,
     APPEND,
     DELETE,
+    EXPIRED,
     EXPIRING,
+    MAX_APART_VALUE,
     MAX_USER_VALUE,
     PUT,
     TOO_OLD,
@@ -19,9 +21,10 @@ from cython.cimports.sstable.entry import (
 # A C constant is no attribute of the module until it is made one.
 __all__ = ["APPEND", "DELETE", "DELETE_RANGE", "DROP_KEYSPACE", "EXPIRING", "ITEMS", "KEYS"]
 __all__ += ["MAX_USER_VALUE", "PUT", "TOO_OLD", "VALUES", "join_time", "newest_dropped"]
-__all__ += ["APART", "split_parts", "split_time"]
+__all__ += ["APART", "EXPIRED", "MAX_APART_VALUE", "split_parts", "split_time"]
 globals().update(PUT=PUT, DELETE=DELETE, APPEND=APPEND, EXPIRING=EXPIRING, TOO_OLD=TOO_OLD)
 globals().update(DELETE_RANGE=DELETE_RANGE, DROP_KEYSPACE=DROP_KEYSPACE, APART=APART)
+globals().update(EXPIRED=EXPIRED, MAX_APART_VALUE=MAX_APART_VALUE)
 globals().update(ITEMS=ITEMS, KEYS=KEYS, VALUES=VALUES, MAX_USER_VALUE=MAX_USER_VALUE)
 
 _TIME = struct.Struct("<d")

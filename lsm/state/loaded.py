@@ -47,7 +47,7 @@ def survey(directory: Directory) -> Listing:
         return listing
     foreign = sorted(listing.others - {LOCK})
     has_data = any(listing.numbers[suffix] for suffix in ("table", "values", "held"))
-    if has_data or (not foreign and (listing.numbers["log"] or directory.was_created())):
+    if has_data or (not foreign and (listing.numbers["log"] or directory.notes().created)):
         raise CorruptionError("the manifest is missing", os.path.join(directory.path, "*.manifest"))
     if foreign or listing.numbers["staging"]:
         example = foreign[0] if foreign else "*.staging"

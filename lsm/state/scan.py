@@ -13,7 +13,6 @@ from cython.cimports.lsm.state.range_deletes import Stretch
 from cython.cimports.lsm.state.scan import ITEMS, KEYS, VALUES, Shape
 from cython.cimports.sstable.entry import (
     APPEND,
-    DELETE,
     EXPIRING,
     PUT,
     TOO_OLD,
@@ -23,6 +22,7 @@ from cython.cimports.sstable.entry import (
     compare,
     content_of,
     equal,
+    is_absent,
     key_of,
     newest_seq,
     slice_of,
@@ -233,7 +233,7 @@ class TreeScan:
         if entry.kind == EXPIRING:
             return time_of(entry) > self.pin.time
         if entry.kind != APPEND:
-            return entry.kind != DELETE
+            return not is_absent(entry.kind)
         floor = self.floor_at(key_of(entry)) if self.has_ranges else 0
         try:
             joined = self.view.join(entry, self.pin.seq, floor, self.shape != KEYS)

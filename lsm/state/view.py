@@ -23,8 +23,10 @@ from cython.cimports.lsm.values.reader import Cut, fit
 from cython.cimports.sstable.entry import (
     APPEND,
     DELETE,
+    EXPIRED,
     EXPIRING,
     MAX_USER_VALUE,
+    NEVER,
     PUT,
     TOO_OLD,
     Entry,
@@ -32,7 +34,9 @@ from cython.cimports.sstable.entry import (
     after,
     content_of,
     hash_key,
+    is_absent,
     key_of,
+    last_delta_of,
     newest_seq,
     prefetch,
     slice_at,
@@ -145,7 +149,7 @@ class View:
         self, entry: pointer[Entry], seq: uint64_t, floor: uint64_t, time: double, cut: pointer[Cut]
     ) -> bytes | None:
         """The value that a key's newest version stands for, where those below `floor` are gone."""
-        if entry.kind == DELETE or newest_seq(entry) < floor:
+        if is_absent(entry.kind) or newest_seq(entry) < floor:
             return None
         if entry.kind == TOO_OLD:
             raise too_old(entry, seq)
@@ -200,14 +204,19 @@ class View:
         plain: Py_ssize_t = 0 if entry.apart else -1  # the pieces from here on are parts, if any
         # Only now, with the entry copied: a new list may set off the garbage collector.
         pieces: list[Any] = [suffix]
-        times = [written]
+        stamps = [(written, newest)]
         expires: double = INFINITY
+        last_delta: uint64_t = NEVER
+        is_gone: bint = False
         while True:
             entry = self.find(slice_of(key), key_hash, below)
             if entry == NULL or entry.kind == DELETE or newest_seq(entry) < floor:
                 break
             if entry.kind == TOO_OLD:
                 raise too_old(entry, seq)
+            if entry.kind == EXPIRED:
+                expires, last_delta, is_gone = time_of(entry), last_delta_of(entry), True
+                break
             is_known: bint = usable and known.seq == entry.seq
             apart: bint = known.apart if is_known else entry.apart
             if apart and plain < 0:
@@ -222,16 +231,19 @@ class View:
             if entry.kind != APPEND:
                 expires = time_of(entry) if entry.kind == EXPIRING else INFINITY
                 break
-            times.append(time_of(entry))
-            below = entry.seq - 1
+            written, below = time_of(entry), entry.seq - 1
+            stamps.append((written, below + 1))
         if expires < INFINITY:
-            late = len(times) - 1  # the first append after the expiry starts a new value
-            while late >= 0 and times[late] < expires:
+            late = len(stamps) - 1  # the first append after the expiry starts a new value
+            while late >= 0 and stamps[late][0] < expires and stamps[late][1] <= last_delta:
                 late -= 1
             if late >= 0:
                 del pieces[late + 1 :]
-                expires = INFINITY
+                expires, is_gone = INFINITY, False
         joined: Joined = Joined.__new__(Joined)
+        if is_gone:  # and not kept: it does not say which later appends go with it
+            joined.seq, joined.expires = newest, -INFINITY
+            return joined
         joined.apart = with_value and 0 <= plain < len(pieces)
         if joined.apart:
             for at in range(plain):
@@ -239,7 +251,7 @@ class View:
         pieces.reverse()
         joined.seq, joined.expires = newest, expires
         joined.value = b"".join(pieces) if with_value else None
-        if known is not None or len(times) >= MANY_APPENDS:
+        if known is not None or len(stamps) >= MANY_APPENDS:
             self.joins.keep(key, joined, known)
         return joined
 
@@ -250,7 +262,7 @@ class View:
         """Until when `key` has a value in the state at `seq`: infinite for ever or for never."""
         floor = self.ranges.hidden_below(key, seq)
         entry = self.find(key, hash_key(key), seq)
-        if entry == NULL or entry.kind == DELETE or newest_seq(entry) < floor:
+        if entry == NULL or is_absent(entry.kind) or newest_seq(entry) < floor:
             return -INFINITY
         if entry.kind == TOO_OLD:
             raise too_old(entry, seq)
@@ -266,7 +278,7 @@ class View:
             entry = self.find(slice_of(key), key_hash, seq)
             if entry == NULL:
                 return found
-            kind: cython.int = entry.kind
+            kind: cython.int = DELETE if is_absent(entry.kind) else entry.kind
             written: uint64_t = entry.seq
             value = None if kind == DELETE else self.take(content_of(entry), entry.apart, NULL)
             if kind != TOO_OLD:

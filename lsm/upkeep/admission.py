@@ -19,6 +19,7 @@ from lsm.memtable.arena import FIRST_CAPACITY, Memtable
 from lsm.state.loaded import LoadedStore
 from lsm.upkeep.compactor import Compactor
 from lsm.upkeep.installer import Installer
+from lsm.upkeep.mappings import leave_mappings_if_short
 from lsm.upkeep.planner import Planner
 from lsm.upkeep.scheduler import Scheduler
 from wal.segment import Segment
@@ -56,6 +57,7 @@ class Admission:
         tip, scheduler = self._tip, self._scheduler
         tip.check_writable()
         self.yield_to_favoured()
+        leave_mappings_if_short(self._store)
         with suppress(ReentrantCallError):
             if scheduler.failed:
                 scheduler.retry()

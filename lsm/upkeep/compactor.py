@@ -12,6 +12,7 @@ from compaction.surroundings import Surroundings
 from compaction.tables import TableInfo, Tables, Tree, Written, span, weight
 from compaction.value_files import is_incompressible, vacated_by, with_heavy_shadow
 from lsm.base.locks import Lock, Rank
+from lsm.base.logs import warn
 from lsm.disk.run_writer import RunWriter, open_streams
 from lsm.memtable.arena import Memtable
 from lsm.memtable.streams import SortedStream
@@ -49,6 +50,7 @@ class Compactor:
         self.merge_lock = Lock(Rank.MERGE)
         self.merges_stopped = False
         self.counters = Counters()
+        self.stuck: set[tuple[int, int]] = set()  # see `pick_vacating`; guarded by `merge_lock`
 
     def flush_one(
         self, still_wanted: Callable[[], bool] = lambda: True, *, wait: bool = True
@@ -75,10 +77,12 @@ class Compactor:
         horizon = store.retention.horizon(through=last_seq)
         view = store.tip.view
         newer = view.memtables[: view.memtables.index(memtable)]
+        has_newer_deltas = any(each.has_appends for each in newer)
         around = Surroundings(
             range_deletes(view, view.manifest.flushed_seq, last_seq),
             bounds(view.manifest.tree.tables),
-            [EVERYTHING] if any(each.has_appends for each in newer) else [],
+            [EVERYTHING] if has_newer_deltas else [],
+            store.tip.seq if has_newer_deltas else last_seq,
         )
         older = view.manifest.tree.runs
         with self.writer(compress=memtable.data_bytes < COMPRESSED_FLUSH, settled=False) as writer:
@@ -87,6 +91,8 @@ class Compactor:
             writer.values.offer_log(memtable, lambda: self._sync_through(last_seq), cached)
             streams = [SortedStream(memtable)]
             written = writer.write_run(list(streams), horizon, around, last_seq, self._cuts(older))
+            if around.has_placeholders and has_newer_deltas:
+                self._sync_through(around.last_delta)
             run = self.enqueue(written, older, last_seq)
             self._installer.install(lambda tree: tree.with_fresh_run(run), flushed=memtable)
         self.counters.bytes_pruned += max(0, memtable.data_bytes - weight(run))
@@ -152,13 +158,15 @@ class Compactor:
         inputs = {table.number for table in job.tables}
         newer = (t for t in chain(*tree.runs[: job.target]) if t.number not in inputs)
         newer_deltas = bounds(table for table in newer if table.has_appends)
+        last_delta = flushed_seq
         if any(memtable.has_appends for memtable in view.memtables):
-            newer_deltas = [EVERYTHING]
+            newer_deltas, last_delta = [EVERYTHING], store.tip.seq
         older = tree.below(job.target)
         around = Surroundings(
             (r for r in view.manifest.range_deletes if r.start <= largest and smallest < r.stop),
             bounds(chain(*older)),
             newer_deltas,
+            last_delta,
         )
         values = view.values
         writer.values.known |= tree.value_files
@@ -182,6 +190,12 @@ class Compactor:
         written = writer.write_run(
             streams, horizon, around, last_seq, cuts, source=values, vacated=vacated
         )
+        for file, fault in writer.values.stuck.items():
+            if all(known != file for _, known in self.stuck):
+                warn(store.directory.path, f"a damaged value keeps its file in use: {fault}")
+            self.stuck.update((table.number, file) for table in written)
+        if around.has_placeholders:
+            self._sync_through(last_delta)
         return self.enqueue(written, older, flushed_seq)
 
     def enqueue(

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 
 from compaction.garbage import pick_dead, pick_ripe, ripe_bytes
-from compaction.picker import Job, descend, pick_due, pick_tidying, pick_undersized
+from compaction.picker import Job, descend, pick_around, pick_due, pick_tidying, pick_undersized
 from compaction.tables import Tree, data_bytes, span
 from compaction.value_files import TOLERATED_WASTE, bytes_moved, pick_vacating
+from lsm.base.logs import report_error
 from lsm.base.options import OnProgress
 from lsm.base.process import Bracket
 from lsm.base.threads import is_own_thread
 from lsm.disk.run_writer import Progress, threads_to_spare
+from lsm.errors import CorruptionError
 from lsm.state.loaded import LoadedStore
 from lsm.upkeep.compactor import Compactor
 
@@ -37,6 +40,7 @@ class Planner:
         self._claims: list[tuple[bytes, bytes]] = []
         self.threads_dismissed = False
         self._tidy: object = None  # a tree that was found to need no tidying
+        self._damaged: set[int] = set()  # tables that a merge could not read
 
     def step(self, *, idle: bool) -> bool:
         """Run the most pressing job, if there is one."""
@@ -59,10 +63,32 @@ class Planner:
 
             try:
                 give_way()
-                compactor.run(job, on_read=give_way)
+                self.run_unasked(job, give_way)
             except _Superseded:
                 return False
             return True
+
+    def run_unasked(self, job: Job, on_read: Callable[[int], object] | None = None) -> None:
+        """A damaged table is left as it is from now on, so that it stops no write."""
+        try:
+            self._compactor.run(job, on_read=on_read)
+        except CorruptionError as error:
+            directory = self._store.directory
+            found = {
+                t.number for t in job.tables if directory.name(t.number, "table") == error.path
+            }
+            if not found:
+                raise
+            self._damaged |= found
+            report_error(directory.path, f"merges now go round a damaged table: {error}")
+
+    def _if_sound(self, job: Job | None) -> Job | None:
+        reads = job.tables if job is not None and job.action == "merge" else ()
+        return None if any(table.number in self._damaged for table in reads) else job
+
+    def _pick_due(self, tree: Tree) -> Job | None:
+        job = pick_due(tree, self._shape)
+        return job and (self._if_sound(job) or pick_around(tree, self._damaged))
 
     def claiming(self, start: bytes, stop: bytes) -> Bracket:
         """The range is about to be compacted, so a merge within it would be done for nothing."""
@@ -75,30 +101,31 @@ class Planner:
         while len(store.tree.fresh) >= fresh_runs:
             with compactor.merge_lock.hold():
                 tree = store.tree
-                job = pick_due(tree, self._shape)
-                if job is not None and len(tree.fresh) >= fresh_runs:
-                    compactor.run(job)
+                if len(tree.fresh) < fresh_runs or (job := self._pick_due(tree)) is None:
+                    return
+                self.run_unasked(job)
 
     def _pick(self, idle: bool) -> Job | None:
         if not self._store.tree.tables:
             return None
         tree, horizon, newer_deltas = self._compactor.outlook()
+        sound = self._if_sound
         job = (
             pick_dead(tree, horizon, newer_deltas)
-            or pick_due(tree, self._shape)
-            or pick_ripe(tree, horizon, WORTH_WHEN_IDLE if idle else WORTH_WHEN_BUSY)
-            or self._pick_vacating(tree, TOLERATED_WASTE if idle else WORTH_WHEN_BUSY)
-            or self._pick_scanned(at_any_cost=False)
+            or self._pick_due(tree)
+            or sound(pick_ripe(tree, horizon, WORTH_WHEN_IDLE if idle else WORTH_WHEN_BUSY))
+            or sound(self._pick_vacating(tree, TOLERATED_WASTE if idle else WORTH_WHEN_BUSY))
+            or sound(self._pick_scanned(at_any_cost=False))
         )
         if job is None and self._tidy is not tree:
             if not idle:
-                return pick_undersized(tree, self._shape, MANY_UNDERSIZED)
-            if (job := pick_tidying(tree, self._shape)) is None:
+                return sound(pick_undersized(tree, self._shape, MANY_UNDERSIZED))
+            if (job := sound(pick_tidying(tree, self._shape))) is None:
                 self._tidy = tree
         return job
 
     def _pick_vacating(self, tree: Tree, share: float, among: set[int] | None = None) -> Job | None:
-        return pick_vacating(tree, share, self._shape.table_size, among)
+        return pick_vacating(tree, share, self._shape.table_size, among, self._compactor.stuck)
 
     def scans_repay_flush(self) -> bool:
         """Whether scans have spent as long on dead versions as a flush takes. Says so once."""
@@ -165,6 +192,18 @@ class Planner:
             while vacating := self._pick_vacating(store.tree, 0, files):
                 compactor.run(vacating, threads=self._threads(), on_read=lambda _: reading.add(0))
         reading.finish()
+
+    def tag_placeholders(self) -> None:
+        """Rewrite the tables with untagged placeholders that the clock has not yet passed.
+
+        Such a one cannot tell a new append from one that expired with it, and would hide both.
+        """
+        now = self._store.tip.clock.latest
+        with self._compactor.merge_lock.hold():
+            for number in [t.number for t in self._store.tree.tables if t.untagged]:
+                place, table = next(e for e in self._store.tree.located() if e[1].number == number)
+                if table.untagged and now < table.untagged[0]:
+                    self._compactor.run(Job("merge", ((table,),), place))
 
     def _threads(self) -> int:
         return threads_to_spare() if self._store.options.background else 0

@@ -18,6 +18,7 @@ from lsm.memtable.arena import Memtable
 from lsm.state.loaded import LoadedStore
 from lsm.state.timeline import Epoch
 from lsm.upkeep.compactor import Compactor
+from lsm.upkeep.mappings import leave_mappings_if_short
 from lsm.upkeep.planner import Planner
 from lsm.upkeep.reaper import Reaper
 from lsm.upkeep.worker import Worker
@@ -148,6 +149,8 @@ class Scheduler:
     def _count_epoch(self) -> bool:
         """Note the time. True if there has been a commit since the last epoch."""
         retention = self._store.retention
+        with suppress(OSError, ReentrantCallError):  # the next commit meets it too
+            leave_mappings_if_short(self._store)
         self._tip.pins.tidy()
         seq = retention.note_time()[1]
         if seq == self._epoch_seq:

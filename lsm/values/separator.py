@@ -35,6 +35,8 @@ from cython.cimports.sstable.parts import (
     next_part,
 )
 
+from lsm.errors import CorruptionError
+
 if TYPE_CHECKING:
     from compaction.output import Output
     from compaction.rule import Sink
@@ -235,8 +237,12 @@ class Separator(Sink):
         origin: object = piece.file, piece.offset
         known = self.moved.get(origin)
         if known is None:
-            stored = self.source.fetch(piece, piece + 1)
-            self.place(address(copy), slice_of(stored))
+            try:
+                stored = self.source.fetch(piece, piece + 1)
+            except CorruptionError as error:  # it stays where it is, for its reader to meet
+                self.target.stuck[piece.file] = str(error)
+            else:
+                self.place(address(copy), slice_of(stored))
             self.moved[origin] = copy.file, copy.offset
         else:
             copy.file, copy.offset = known

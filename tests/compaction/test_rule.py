@@ -13,7 +13,7 @@ import pytest
 from compaction.horizon import Horizon, RangeDelete
 from compaction.surroundings import Surroundings
 from compaction.tables import Debt
-from lsm.state.kinds import APPEND, DELETE, EXPIRING, PUT, TOO_OLD
+from lsm.state.kinds import APPEND, DELETE, EXPIRED, EXPIRING, PUT, TOO_OLD
 from sstable.stream import TableStream
 from tests.sstable.rows import write
 
@@ -68,8 +68,16 @@ CASES = """
 7+b@19 5=a@20       | W=9 clock=20             |
 9+c@21 7+b@19 5=a@20| W=9 clock=21             | 9=c
 7+b@20 5=a@20       | W=9 snapshots=5 clock=1  | 7=b 5=a@20
-5=a@20              | W=9 clock=20 deltas      | 5=@20
-7+b@25 5=a@20       | W=6 clock=20             | 7+b@25 5=@20
+5=a@20              | W=9 clock=20 deltas      | 5~9@20
+7+b@25 5=a@20       | W=6 clock=20             | 7+b@25 5~9@20
+
+# placeholders, each with the last commit whose append may go with it
+5~8@20              | W=9 clock=1              |
+5~8@20              | W=9 clock=1 deltas       | 5~8@20
+7+b@19 5~8@20       | W=9 clock=1              |
+7+b@19 5~8@20       | W=9 clock=1 deltas       | 7~8@20
+9+c@1 7+b@19 5~8@20 | W=9 clock=1              | 9=c
+7+b@19 5~8@20       | W=5 clock=1 cap=1        | 7~8@20
 
 # the cap
 9 7 5 4 2           | W=2 cap=2                | 9 7 2..5
@@ -86,10 +94,12 @@ CASES = """
 def parse(text):
     rows = []
     for word in text.split():
-        seq, mark, data, time = re.fullmatch(r"(\d+)(x|=|\+|\.\.)?(\w*)@?(\d*)", word).groups()
-        kind = {"x": DELETE, "+": APPEND, "..": TOO_OLD}.get(mark, EXPIRING if time else PUT)
+        seq, mark, data, time = re.fullmatch(r"(\d+)(x|=|~|\+|\.\.)?(\w*)@?(\d*)", word).groups()
+        kind = {"x": DELETE, "+": APPEND, "..": TOO_OLD, "~": EXPIRED}.get(
+            mark, EXPIRING if time else PUT
+        )
         stamp = struct.pack("<d", float(time)) if time else b""
-        value = struct.pack("<Q", int(data)) if kind == TOO_OLD else stamp + data.encode()
+        value = stamp + (struct.pack("<Q", int(data)) if mark in ("..", "~") else data.encode())
         rows.append((b"k", int(seq), kind, value))
     return rows
 
@@ -106,6 +116,7 @@ def merged(directory, versions, setting):
         [RangeDelete(b"a", b"z", seq) for seq in numbers("ranges")],
         older=[(b"a", b"k")] if "older" in options else [(b"a", b"j"), (b"k\0", b"z")],
         newer_deltas=[(b"k", b"k")] if "deltas" in options else [],
+        last_delta=9,
     )
     rows = parse(versions)
     return write(directory, rows[::2], rows[1::2], horizon=horizon, around=around)

@@ -1,14 +1,17 @@
-"""A store of format 1 becomes one of format 2 in one step, and only for a writer."""
+"""A store of an earlier format becomes one of the present in one step, and only for a writer."""
 
 import shutil
 from pathlib import Path
 from random import Random
 
+import pytest
+
 import lsm
 from sstable.format import FOOTER, FOOTER_SIZE
 from tests.durability.disk import CHANGES, Disk, read_image, scratch, using, write_image
 
-ARCHIVE = Path(__file__).with_name("format1.zip")
+HERE = Path(__file__).parent
+each_format = pytest.mark.parametrize("version", [1, 2])
 OPTIONS = {"clock": lambda: 1050, "background": False}
 
 
@@ -28,8 +31,9 @@ def contents(db):
     return found
 
 
-def test_a_read_only_open_changes_nothing(path):
-    shutil.unpack_archive(ARCHIVE, path)
+@each_format
+def test_a_read_only_open_changes_nothing(path, version):
+    shutil.unpack_archive(HERE / f"format{version}.zip", path)
     before = read_image(path)
     with lsm.open(path, read_only=True, **OPTIONS) as db:
         assert all(contents(db))
@@ -37,7 +41,8 @@ def test_a_read_only_open_changes_nothing(path):
     assert read_image(path) == before
 
 
-def test_an_upgrade_survives_a_power_cut_at_any_point():
+@each_format
+def test_an_upgrade_survives_a_power_cut_at_any_point(version):
     random, cuts = Random(1), []
 
     def cut(name, *arguments):
@@ -46,7 +51,7 @@ def test_an_upgrade_survives_a_power_cut_at_any_point():
             cuts.extend(disk.root.after_cut(random)["store"] for _ in range(2))
 
     with scratch() as root, scratch() as elsewhere:
-        shutil.unpack_archive(ARCHIVE, root / "store")
+        shutil.unpack_archive(HERE / f"format{version}.zip", root / "store")
         with lsm.open(root / "store", read_only=True, **OPTIONS) as db:
             expected = contents(db)
         disk = Disk(root, cut, mapped=True, links=True)
@@ -54,10 +59,39 @@ def test_an_upgrade_survives_a_power_cut_at_any_point():
             db.compact()
         disk.close()
         upgraded = read_image(root / "store")
-        assert (manifest_version(upgraded), table_versions(upgraded)) == (2, {2})
-        assert set(map(manifest_version, cuts)) == {1, 2}
+        assert (manifest_version(upgraded), table_versions(upgraded)) == (3, {3})
+        assert set(map(manifest_version, cuts)) == {version, 3}
         for image in cuts:
             write_image(elsewhere / "store", image)
             with lsm.open(elsewhere / "store", **OPTIONS) as db:
                 assert contents(db) == expected
                 db.verify()
+
+
+def check_placeholders(db):
+    """All but b"empty" and b"log" expired at 1060, and were collected, in format 2."""
+    assert dict(db.scan()) == {b"empty": b"", b"log": b"." * 70}
+    assert (len(db), len(db.keyspace("logins")), db.keyspace("logins").get(1)) == (2, 0, None)
+    assert {version.kind for version in db.history(b"token")} <= {"delete"}
+    assert [version[1:] for version in db.history(b"empty")] == [("put", b"")]
+
+
+@pytest.mark.parametrize("way", ["read", "write", "upgrade", "checkpoint", "repair"])
+def test_placeholders_of_format_2_are_no_values_under_an_earlier_clock(path, tmp_path, way):
+    shutil.unpack_archive(HERE / "placeholders2.zip", path)
+    if way == "upgrade":
+        with lsm.open(path, clock=lambda: 1100, background=False) as db:
+            db.keyspace("more")
+            db._backend.close = db._backend._abort  # or its last merge would rewrite the tables
+    elif way == "checkpoint":
+        with lsm.open(path, read_only=True, **OPTIONS) as db:
+            db.checkpoint(path := tmp_path / "copy")
+    elif way == "repair":
+        lsm.repair(path, path := tmp_path / "copy")
+    with lsm.open(path, read_only=way == "read", **OPTIONS) as db:
+        check_placeholders(db)
+        db.verify()
+        if way != "read":
+            for name in b"token", b"partial":
+                db.append(name, b"new")
+                assert (db[name], db.expiry(name)) == (b"new", None)

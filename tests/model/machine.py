@@ -23,6 +23,7 @@ from tests.model.strategies import (
     keys,
     names,
     passing_options,
+    reopenings,
     saved_options,
     values,
 )
@@ -52,6 +53,7 @@ class Machine(RuleBasedStateMachine):
         self.saved = {"gc": "watermark", "keep_history": 0, "max_versions": None}
         self.lowest_cap = inf
         self.watermark = 0
+        self.latest_time = -inf  # before the clock was last set back
         self.db = None
 
     def teardown(self):
@@ -88,18 +90,22 @@ class Machine(RuleBasedStateMachine):
         self.commit_times += [self.clock.now] * (seq + 1 - len(self.commit_times))
         return seq
 
+    @property
+    def is_epoch_lost(self):
+        return self.copies or self.latest_time > -inf
+
     # Writes.
 
     @rule(data=st.data())
     def write(self, data):
         for op in data.draw(st.lists(self.ops, min_size=1, max_size=10)):
-            assert self.perform(self.db, op) == self.committed([op])
+            self.apply_now(op)
 
     @rule(data=st.data(), key=keys)
     def write_one_key(self, data, key):
         for op in data.draw(st.lists(self.ops, min_size=2, max_size=8)):
             op = (op[0], None, key, *op[3:])
-            assert self.perform(self.db, op) == self.committed([op])
+            self.apply_now(op)
 
     @rule(data=st.data())
     def batch(self, data):
@@ -178,7 +184,7 @@ class Machine(RuleBasedStateMachine):
             return
         snapshot = self.db.snapshot(at=seq)
         time = snapshot._access.pin.time
-        assert time <= ([*self.commit_times, self.clock.now])[seq + 1]
+        assert time <= max([*self.commit_times, self.clock.now][seq + 1], self.latest_time)
         self.check_state(snapshot, seq, time)
         if keep:
             self.snapshots.append((snapshot, seq, time))
@@ -192,7 +198,7 @@ class Machine(RuleBasedStateMachine):
             return
         assert self.commit_times[snapshot.seq] <= time
         # A commit runs any epoch that is due, so the state is at most one epoch behind.
-        assert [*self.commit_times, inf][snapshot.seq + 1] > time - 1 or self.copies
+        assert [*self.commit_times, inf][snapshot.seq + 1] > time - 1 or self.is_epoch_lost
         self.check_state(snapshot, snapshot.seq, time)
 
     @precondition(lambda self: self.snapshots)
@@ -272,7 +278,7 @@ class Machine(RuleBasedStateMachine):
     def spoil_and_revert(self, data, name, save, ttl):
         state = self.db.snapshot(), self.model.seq, self.clock.now
         for op in data.draw(st.lists(self.ops, min_size=1, max_size=4)):
-            assert self.perform(self.db, op) == self.committed([op])
+            self.apply_now(op)
         if self.ops is all_ops:
             self.touch(None, next(iter(self.db), b""), ttl, staged=False)
             if name in self.db.keyspaces():
@@ -327,12 +333,13 @@ class Machine(RuleBasedStateMachine):
         live = [self.model.view(self.space(n), self.model.seq, self.clock.now) for n in NAMES]
         assert space.live_bytes == sum(len(k) + len(v) for each in live for k, v in each.items())
 
-    @rule(
-        how=st.sampled_from(["close", "kill", "checkpoint"]),
-        saved=saved_options,
-        passing=passing_options,
-    )
+    @rule(how=reopenings, saved=saved_options, passing=passing_options)
     def reopen(self, how, saved, passing):
+        self.leave(how)
+        self.open(saved, passing)
+        self.db.verify()
+
+    def leave(self, how):
         if how != "close":
             self.copies += 1
             if how == "kill":
@@ -343,8 +350,38 @@ class Machine(RuleBasedStateMachine):
         self.snapshots, self.scans, self.cursors = [], [], []
         if how == "kill":  # the last epoch may have been noted only in memory
             self.watermark *= not self.saved["keep_history"]
-        self.open(saved, passing)
-        self.db.verify()
+
+    @precondition(lambda self: not (self.named or self.saved["keep_history"]))
+    @rule(how=reopenings, passing=passing_options, back=st.sampled_from([1, 4, 25]))
+    def reopen_under_an_earlier_clock(self, how, passing, back):
+        """A value that had expired is back, or it is absent for good."""
+        self.leave(how)
+        self.latest_time = max(self.latest_time, self.clock.now)
+        self.clock.advance(-back)
+        self.commit_times = [min(time, self.clock.now) for time in self.commit_times]
+        self.open({}, passing)
+        state = self.model.states[-1]
+        for ((name, _), key), (_, expires) in list(state.items()):
+            view = self.db.keyspace(name) if name else self.db
+            if self.clock.now < expires <= self.latest_time and key not in view:
+                del state[self.space(name), key]
+
+    @precondition(lambda self: self.ops is all_ops and not self.named)
+    @precondition(lambda self: not self.saved["keep_history"])
+    @rule(key=keys, value=values, early=st.booleans(), how=reopenings, passing=passing_options)
+    def expire_beside_appends_and_go_back(self, key, value, early, how, passing):
+        """The story that makes a placeholder, which chance alone seldom tells."""
+        self.reopen("close", {}, {**passing, "memtable_size": 32768})
+        self.apply_now(("put", None, key, value, 3))
+        self.db.flush()
+        self.apply_now(("append", None, key if early else b"e", b"+"))
+        self.clock.advance(4)
+        self.apply_now(("append", None, b"e", b"+"))
+        self.reopen_under_an_earlier_clock(how, passing, 4)
+        self.apply_now(("append", None, key, b"-"))
+
+    def apply_now(self, op):
+        assert self.perform(self.db, op) == self.committed([op])
 
     @rule()
     def read_from_another_handle(self):

@@ -60,4 +60,5 @@ passing_options = st.fixed_dictionaries(
 cursor_moves = st.tuples(st.just("seek"), keys) | st.tuples(
     st.sampled_from(["first", "last", "next", "next", "prev", "prev"])
 )
+reopenings = st.sampled_from(["close", "kill", "checkpoint"])
 choice = st.integers(0, 1000)

@@ -41,6 +41,10 @@ class SharedMachine(Machine):
         self.reader = lsm.open(path, read_only=True, shared=True, clock=self.clock)
         self.readers_past = None
 
+    def leave(self, how):
+        super().leave(how)
+        self.close_others()
+
     @invariant()
     def the_next_handle_takes_over(self):
         if self.model.seq % 3:

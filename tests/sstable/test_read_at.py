@@ -2,6 +2,7 @@
 
 import os
 import sys
+import tempfile
 from unittest import mock
 
 import pytest
@@ -29,3 +30,10 @@ def test_a_cached_read(tmp_path):
         except (AttributeError, OSError):
             pytest.skip("this Python or file system lacks RWF_NOWAIT")
     assert keeps_the_gil(tmp_path / "table")
+
+
+@pytest.mark.skipif(not os.path.isdir("/dev/shm"), reason="needs a tmpfs")
+def test_a_read_from_memory():
+    with tempfile.NamedTemporaryFile(dir="/dev/shm", buffering=0) as file:
+        file.write(b"memory")
+        assert keeps_the_gil(file.name)

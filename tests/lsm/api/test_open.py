@@ -108,9 +108,9 @@ def test_a_second_writer_is_refused_and_does_no_harm(db, path):
 def test_a_newer_format_is_refused_and_left_alone(db, path):
     db[b"k"] = b"v"
     db.close()
-    files(path, "manifest")[-1].write_bytes(frame(b"whatever", version=3))
+    files(path, "manifest")[-1].write_bytes(frame(b"whatever", version=4))
     before = sorted(os.listdir(path))
-    with pytest.raises(lsm.FormatError, match="format 3"):
+    with pytest.raises(lsm.FormatError, match="format 4"):
         lsm.open(path)
     assert sorted(os.listdir(path)) == before
 

@@ -271,7 +271,7 @@ def test_the_time_of_an_ended_lifetime_is_not_believed(open_db):
 
 def test_a_reader_on_a_network_file_system_does_not_map_the_board(open_db, monkeypatch):
     db = open_db(shared=True)
-    monkeypatch.setattr(fs, "_file_system_type", lambda device: "nfs4")
+    monkeypatch.setattr(fs, "_file_system_type", lambda *where: "nfs4")
     reader = open_db(read_only=True, shared=True)
     db[b"k"] = b"v"
     assert (reader._backend._board, reader[b"k"]) == (None, b"v")

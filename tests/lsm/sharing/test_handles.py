@@ -392,7 +392,7 @@ def test_a_checkpoint_has_the_commits_of_all_and_no_board(pair, tmp_path, open_d
 
 
 def test_a_network_file_system_is_refused(open_db, monkeypatch):
-    monkeypatch.setattr(fs, "_file_system_type", lambda device: "nfs4")
+    monkeypatch.setattr(fs, "_file_system_type", lambda *where: "nfs4")
     with pytest.raises(lsm.Error, match="nfs4"):
         open_db(shared=True)
     assert open_db().put(b"k", b"v") == 1
