@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import sys
+from io import BufferedIOBase
 from itertools import islice
+from typing import cast
 
 import click
 
@@ -11,6 +13,17 @@ from lsm.cli import options, stores
 from lsm.cli.failures import Failure, NotFound
 from lsm.cli.notation import notations, with_all_digits
 from lsm.cli.terminal import printable, printable_lines, to_json, write_lines
+from lsm.state.kinds import MAX_USER_VALUE
+
+
+def _standard_input(in_hex: bool) -> str:
+    limit = MAX_USER_VALUE * (3 if in_hex else 1)  # two digits and a space
+    data = bytearray()
+    while chunk := cast(BufferedIOBase, sys.stdin.buffer).read1(1 << 20):
+        if len(data) + len(chunk) > limit:
+            raise Failure(f"the value is over the limit of {MAX_USER_VALUE >> 20} MiB")
+        data += chunk
+    return data.decode(errors="surrogateescape")
 
 
 @click.command()
@@ -36,7 +49,7 @@ def put(
     A VALUE of - is read from standard input, byte for byte.
     """
     if value == "-":
-        value = sys.stdin.buffer.read().decode(errors="surrogateescape")
+        value = _standard_input(in_hex)
     with stores.creating(store, keyspace, key_codec, value_codec) as (_, target):
         keys, values = notations(target, in_hex)
         try:

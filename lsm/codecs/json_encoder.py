@@ -30,7 +30,7 @@ from cython.cimports.lsm.codecs.scratch import (
     finish,
     room,
 )
-from cython.cimports.sstable.entry import Slice, slice_of
+from cython.cimports.sstable.entry import MAX_USER_VALUE, Slice, slice_of
 
 if TYPE_CHECKING:
     from sstable.memory import Buffer
@@ -49,6 +49,8 @@ def dump_json(value: Any, /) -> bytes:
 
 
 def write_value(out: Buffer, value: Any, depth: cython.int) -> bint:
+    if out.size > MAX_USER_VALUE:  # lists that share their parts can be of any size
+        raise ValueError(f"the value is over the limit of {MAX_USER_VALUE:,} bytes")
     if type(value) is str:
         return write_string(out, value)
     if type(value) is int:
