@@ -14,7 +14,8 @@ classes only say which call to make, and leave all of its logic to the store.
 """
 
 from lsm.aio.calls import call
-from lsm.aio.handles import DB, Batch, Keyspace, Snapshot, Transaction, open, wrap
+from lsm.aio.handles import DB, Batch, Keyspace, Snapshot, Transaction, wrap
+from lsm.aio.opening import open
 from lsm.aio.results import Cursor, Scan
 
 __all__ = [

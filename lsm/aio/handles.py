@@ -8,10 +8,10 @@ from contextlib import nullcontext, suppress
 from datetime import datetime
 from functools import partial
 from math import inf
-from typing import Any, Generic, ParamSpec, Self, TypeVar, overload
+from typing import Any, Generic, Self, TypeVar, overload
 from weakref import WeakValueDictionary
 
-from lsm.aio.calls import abandonable, call, finish, on_thread, outlast, to_its_end, watch_loop
+from lsm.aio.calls import call, finish, on_thread, to_its_end, watch_loop
 from lsm.aio.results import Cursor, Done, Feed, Opening, RangeScan, Scan
 from lsm.aio.twins import documented_as, quick, slow
 from lsm.api import commits, db, keyspace, snapshot
@@ -28,11 +28,9 @@ from lsm.past.changes import Change
 from lsm.past.diff import Difference
 
 T = TypeVar("T")
-P = ParamSpec("P")
 
 MANY_KEYS = 1000  # in one call: too long a job for the loop, even if nothing waits
 
-UNDO_PATIENCE = 2.0  # seconds, for which a cancellation waits for an open that is under way
 _REREADABLE = list, tuple, dict, set, frozenset, range
 _REREADABLE_ITEMS = list, tuple, str, bytes, bytearray, memoryview
 
@@ -280,8 +278,15 @@ class _HasKeyspaces(_Twin, Generic[T]):
         return self._keyspace_type(found)
 
     async def __aenter__(self) -> Self:
-        await call(self.blocking.__enter__)
+        try:
+            await call(self.blocking.__enter__)
+        except asyncio.CancelledError as error:  # as if it had come first thing within the block
+            await self.__aexit__(type(error), error, error.__traceback__)
+            raise
         return self
+
+    async def __aexit__(self, kind: object, error: object, traceback: object) -> None:
+        raise NotImplementedError
 
 
 @documented_as(commits.Transaction)
@@ -461,43 +466,6 @@ def _opening(twin: Callable[[Any], Any], begin: Callable[[], Any]) -> Opening[An
         return twin(await call(begin))
 
     return Opening(opened)
-
-
-async def _undo(opening: asyncio.Future[db.DB]) -> None:
-    """Or the store would stay locked after the task that was opening it had ended."""
-    await outlast(opening, UNDO_PATIENCE)
-    if not opening.done():
-        opening.cancel()  # the store is dropped as soon as it is open, which closes it
-    elif opening.exception() is None:
-        closing = on_thread(opening.result().close)
-        await outlast(closing)
-        closing.exception()  # the cancellation is what the caller hears of
-
-
-def _twin_of_open(plain: Callable[P, db.DB]) -> Callable[P, Opening[DB]]:
-    def open(*arguments: P.args, **options: P.kwargs) -> Opening[DB]:
-        """As `lsm.open`, with the same options. Await it, or use it in `async with`.
-
-        Cost: that of `lsm.open`, on a thread.
-        """
-
-        async def opened() -> DB:
-            cancelled: list[None] = []
-            opening = abandonable(partial(plain, *arguments, **options), cancelled)
-            try:
-                await asyncio.wait([opening])
-            except asyncio.CancelledError:
-                cancelled.append(None)
-                await _undo(opening)
-                raise
-            return DB(opening.result())
-
-        return Opening(opened)
-
-    return open
-
-
-open = _twin_of_open(db.open)
 
 
 @overload
