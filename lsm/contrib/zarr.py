@@ -9,7 +9,7 @@ from contextlib import suppress
 from datetime import datetime
 from itertools import islice
 from typing import Any, Self
-from weakref import WeakValueDictionary, ref
+from weakref import ref
 
 try:
     from zarr.abc.store import (
@@ -24,40 +24,27 @@ except ImportError as error:
     raise ImportError("lsm.contrib.zarr needs zarr 3: pip install 'snaplsm[zarr]'") from error
 
 from lsm.aio.calls import call
-from lsm.api.db import DB, open
+from lsm.api.db import DB
 from lsm.api.snapshot import Snapshot, reopen_snapshot
 from lsm.base.options import MIB, Path
+from lsm.contrib import handles
+from lsm.contrib.handles import SAVED_OPTIONS, Handle
 
 __all__ = ["LsmStore"]
 
 MAX_VALUE = 256 * MIB
 PAGE = 1000  # names that a listing reads at a time
-SAVED_OPTIONS = ("gc", "keep_history", "max_versions")
 
 View = DB | Snapshot
 Version = str | int | datetime
-
-
-class _Handle:
-    """An open store, shared by the objects that refer to this one.
-
-    zarr copies a store to change its mode, and Dask unpickles one for each task. They close no
-    copy, so the handle must end with its last reference.
-    """
-
-    def __init__(self, db: DB) -> None:
-        self.db = db
-
-
-_handles: WeakValueDictionary[object, _Handle] = WeakValueDictionary()
 
 
 class LsmStore(Store):
     """A zarr hierarchy in the store at `path`, which any number of processes may write at once.
 
     `snapshot` names a version to read in place of the present. `options` go to `lsm.open`, but
-    `shared` is on and `compression` is off unless they say otherwise, and a new store gets
-    `gc="interval"`, so that a version keeps no chunk but its own.
+    unless they say otherwise `shared` is on where it can be, `compression` is off, and a new store
+    gets `gc="interval"`, so that a version keeps no chunk but its own.
 
     Cost: that of `lsm.open`. Equal stores in one process share a handle.
     """
@@ -65,6 +52,7 @@ class LsmStore(Store):
     supports_writes = True
     supports_deletes = True
     supports_listing = True
+    _is_unpickled = False  # perhaps for one task of many, each of which gets a copy
 
     def __init__(
         self, path: Path, *, read_only: bool = False, snapshot: str | None = None, **options: Any
@@ -74,7 +62,7 @@ class LsmStore(Store):
         self.snapshot = snapshot
         self._seq: int | None = None  # of the snapshot, which no copy may find moved
         self._options = options
-        self._attached: tuple[_Handle, View] | None = None
+        self._attached: tuple[Handle, View] | None = None
         # zarr lets a read-only store be made before what it will read.
         if snapshot is not None or not read_only:
             self._attach()
@@ -98,6 +86,7 @@ class LsmStore(Store):
         Cost: a flush, or a sync if it stays open.
         """
         super().close()
+        handles.stop_keeping(self.path)
         if self._attached:
             db, handle = self._attached[0].db, ref(self._attached[0])
             self._attached = None
@@ -108,6 +97,9 @@ class LsmStore(Store):
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_attached": None, "_is_open": False}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _is_unpickled=True)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, LsmStore) and self._identity() == other._identity()
@@ -266,10 +258,13 @@ class LsmStore(Store):
     def _identity(self) -> tuple[object, ...]:
         return self.path, self.snapshot, self._seq
 
-    def _attach(self) -> tuple[_Handle, View]:
+    def _attach(self) -> tuple[Handle, View]:
         attached = self._attached
         if attached is None or attached[0].db.closed:
-            handle = _handle(self.path, {**self._options, "read_only": self.read_only})
+            options = {"compression": None, **self._options, "read_only": self.read_only}
+            handle = handles.find(self.path, options, if_new={"gc": "interval"})
+            if self._is_unpickled:
+                handles.keep_awhile(handle)
             # The store has these now, and may be given others that a copy must not undo.
             self._options = {k: v for k, v in self._options.items() if k not in SAVED_OPTIONS}
             self._options["create"] = False
@@ -304,24 +299,6 @@ class LsmStore(Store):
             rest = page[PAGE:]
             for key in page[:PAGE]:
                 yield key.decode()
-
-
-def _handle(path: str, options: dict[str, Any]) -> _Handle:
-    options = {"shared": True, "compression": None, **options}
-    if options["read_only"]:
-        options["shared"] = True  # which keeps it current, beside any kind of writer
-
-    def key() -> object:  # a directory that was removed and made again is another store
-        status = os.stat(path)
-        return status.st_dev, status.st_ino, frozenset({**options, "create": None}.items())
-
-    with suppress(FileNotFoundError):
-        if (handle := _handles.get(key())) and not handle.db.closed:
-            return handle
-    is_new = not (os.path.isdir(path) and os.listdir(path))
-    handle = _Handle(open(path, **({"gc": "interval", **options} if is_new else options)))
-    _handles[key()] = handle
-    return handle
 
 
 def _read(

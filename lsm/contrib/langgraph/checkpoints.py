@@ -7,26 +7,22 @@ from typing import Any, NamedTuple
 
 from langchain_core.runnables import RunnableConfig
 from langgraph.checkpoint.base import (
-    WRITES_IDX_MAP,
     ChannelVersions,
     Checkpoint,
     CheckpointMetadata,
     CheckpointTuple,
     DeltaChannelHistory,
-    PendingWrite,
     get_checkpoint_id,
     get_checkpoint_metadata,
-    writes_sort_key,
 )
 from langgraph.checkpoint.serde.base import SerializerProtocol
 
-from lsm.contrib.langgraph import transcripts, values
+from lsm.contrib.langgraph import transcripts, values, writes
 from lsm.contrib.langgraph.thread import (
     ANCESTOR,
     CHECKPOINT,
     RUN,
     VALUE,
-    WRITE,
     Thread,
     WritableThread,
 )
@@ -44,6 +40,18 @@ class Record(NamedTuple):
     versions: ChannelVersions
     pointers: transcripts.Pointers
     deltas: list[str]  # channels that LangGraph may rebuild from the writes of ancestors
+
+    def carrying(self, earlier: Record) -> Record:
+        """With the pointers of `earlier` whose versions it has too. A graph that lacks a channel
+        hands on its version, and no value.
+        """
+        carried = {
+            channel: pointer
+            for channel, pointer in earlier.pointers.items()
+            if channel not in self.pointers
+            and self.versions.get(channel) == earlier.versions.get(channel, "")
+        }
+        return self._replace(pointers={**carried, **self.pointers}) if carried else self
 
 
 def address_of(config: RunnableConfig) -> tuple[str, str, str | None]:
@@ -92,21 +100,21 @@ class NewCheckpoint:
             name: serde.dumps_typed(self._values[name]) for name in self._changed & {*self._values}
         }
         metadata = get_checkpoint_metadata(config, metadata)
-        run = metadata.get("run_id")
         self._record = Record(
             serde.dumps_typed(
                 {**checkpoint, "channel_values": unversioned, "channel_versions": {}}
             ),
             serde.dumps_typed(metadata),
             parent,
-            None if run is None else str(run),
+            writes.run_in(metadata),
             versions,
             transcripts.pointers_of(self._appends),
             list(metadata.get("counters_since_delta_snapshot") or ()),
         )
 
     def store(self, thread: WritableThread) -> None:
-        ns, record = self.ns, self._record
+        ns, parent = self.ns, find(thread, self.ns, self._record.parent)
+        record = self._record.carrying(parent) if parent else self._record
         for channel, value in self._values.items():
             key = ns, channel, record.versions[channel]
             if channel in self._blobs:
@@ -114,56 +122,34 @@ class NewCheckpoint:
             elif not thread.has(VALUE, *key):  # it expired, or was pruned, while the graph ran
                 values.store(thread, *key, self._serde.dumps_typed(value))
         if self._appends:
-            self._store_transcripts(thread)
-        if record.deltas and record.parent:
-            self._check_ancestry(thread)
+            self._store_transcripts(thread, parent)
+        if record.deltas and record.parent and parent is None:
+            for channel in record.deltas:
+                if channel in record.versions and not holds(thread, ns, record, channel):
+                    raise _gone(thread, record.parent, channel)
         if record.run is not None:
             thread.put((RUN, record.run), None)
         thread.put((CHECKPOINT, ns, self.id), record)
 
-    def _store_transcripts(self, thread: WritableThread) -> None:
+    def _store_transcripts(self, thread: WritableThread, parent: Record | None) -> None:
         if earlier := find(thread, self.ns, self.id):
             transcripts.check_retry(thread, self.ns, self._appends, earlier.pointers)
         else:
-            parent = find(thread, self.ns, self._record.parent)
-            inherited = parent.pointers if parent else {}
+            inherited = _pointers_of(thread, self.ns, parent, self._appends) if parent else {}
             transcripts.store(thread, self.ns, self._serde, self._appends, inherited, self._changed)
 
-    def _check_ancestry(self, thread: Thread) -> None:
-        ns, record = self.ns, self._record
-        if find(thread, ns, record.parent) is None:
-            for channel in record.deltas:
-                if channel in record.versions and not holds(thread, ns, record, channel):
-                    raise _gone(thread, record.parent, channel)
 
-
-class NewWrites:
-    """What one task has written."""
-
-    def __init__(
-        self,
-        serde: SerializerProtocol,
-        config: RunnableConfig,
-        writes: Sequence[tuple[str, Any]],
-        task: str,
-        task_path: str,
-    ) -> None:
-        self.thread, ns, id = address_of(config)
-        if not id:
-            raise ValueError("writes need a config with a checkpoint_id")
-        self._rows = [
-            (
-                (WRITE, ns, id, task, WRITES_IDX_MAP.get(channel, index)),
-                (task_path, channel, serde.dumps_typed(value)),
-            )
-            for index, (channel, value) in enumerate(writes)
-        ]
-
-    def store(self, thread: WritableThread) -> None:
-        for key, row in self._rows:
-            # A task's first results stand. An error or an interrupt, below zero, is replaced.
-            if key[-1] < 0 or not thread.has(*key):
-                thread.put(key, row)
+def _pointers_of(
+    thread: Thread, ns: str, record: Record, channels: Iterable[str]
+) -> transcripts.Pointers:
+    """Before format 3, a record did not carry those of its ancestors."""
+    for channel in set(channels).intersection(record.versions):
+        earlier: Record | None = record
+        while earlier and channel not in record.pointers:
+            is_same = earlier.versions.get(channel) == record.versions[channel]
+            record = record.carrying(earlier)
+            earlier = find(thread, ns, earlier.parent) if is_same else None
+    return record.pointers
 
 
 def latest(thread: Thread, ns: str) -> str | None:
@@ -182,12 +168,13 @@ def load(
     checkpoint = _loads(serde, record.body)
     checkpoint["channel_versions"] = record.versions
     checkpoint["channel_values"].update(_values(thread, ns, record, record.versions, serde))
+    pending = writes.in_order(thread, ns, id, hidden=False)
     return CheckpointTuple(
         config_of(thread.name, ns, id),
         checkpoint,
         _loads(serde, record.metadata),
         config_of(thread.name, ns, record.parent) if record.parent else None,
-        [(task, channel, _loads(serde, blob)) for task, channel, blob in _writes(thread, ns, id)],
+        [(task, channel, _loads(serde, blob)) for task, channel, blob in pending],
     )
 
 
@@ -208,7 +195,7 @@ def delta_history(
         raise _gone(thread, id, channels[0])
     unseeded = set(channels)
     while unseeded and record and (id := record.parent) and (record := find(thread, ns, id)):
-        for task, channel, blob in reversed(_writes(thread, ns, id)):
+        for task, channel, blob in reversed(writes.in_order(thread, ns, id, hidden=True)):
             if channel in unseeded:
                 histories[channel]["writes"].append((task, channel, _loads(serde, blob)))
         for channel, value in list(_values(thread, ns, record, unseeded, serde)):
@@ -227,12 +214,6 @@ def _values(
             yield channel, transcripts.Pointer(*pointer)
         elif blob := values.load(thread, ns, channel, record.versions.get(channel)):
             yield channel, _loads(serde, blob)
-
-
-def _writes(thread: Thread, ns: str, id: str) -> list[PendingWrite]:
-    """In the order that a run applies them, with the values still serialized."""
-    rows = sorted(thread.items(WRITE, ns, id), key=lambda r: writes_sort_key(r[1][0], *r[0][-2:]))
-    return [(key[-2], channel, blob) for key, (_, channel, blob) in rows]
 
 
 def _loads(serde: SerializerProtocol, blob: Blob) -> Any:

@@ -25,10 +25,10 @@ from langgraph.checkpoint.serde.base import SerializerProtocol
 
 from lsm.aio.calls import call, on_thread, to_its_end
 from lsm.api.commits import Transaction
-from lsm.api.db import DB, open
+from lsm.api.db import DB, open_shared_if_possible
 from lsm.base.options import Duration, Path, seconds
 from lsm.contrib.langgraph import checkpoints, pruning, transcripts
-from lsm.contrib.langgraph.checkpoints import NewCheckpoint, NewWrites, address_of, config_of
+from lsm.contrib.langgraph.checkpoints import NewCheckpoint, address_of, config_of
 from lsm.contrib.langgraph.thread import (
     CHECKPOINT,
     KEYSPACE,
@@ -38,6 +38,7 @@ from lsm.contrib.langgraph.thread import (
     thread_names,
     threads_of_run,
 )
+from lsm.contrib.langgraph.writes import NewWrites
 
 Found = tuple[Thread, str, str]  # with a namespace and a checkpoint's id
 
@@ -48,9 +49,9 @@ os.register_at_fork(after_in_child=_branches.seed)
 class LsmSaver(BaseCheckpointSaver[str]):
     """A checkpointer for sync and async graphs, in any number of threads and processes.
 
-    Given a path, it opens that store shared, with `options`, and closes it at `close()`. Given an
-    open store, it uses the keyspace "langgraph" there. With a `ttl`, a thread is gone once nothing
-    has been saved to it for that long.
+    Given a path, it opens that store with `options`, shared where that is possible, and closes it
+    at `close()`. Given an open store, it uses the keyspace "langgraph" there. With a `ttl`, a
+    thread is gone once nothing has been saved to it for that long.
 
     Cost: that of `lsm.open`.
     """
@@ -69,7 +70,7 @@ class LsmSaver(BaseCheckpointSaver[str]):
             raise ValueError(f"ttl must be more than zero, or None, not {ttl!r}")
         self._owns_db = not isinstance(path_or_db, DB)
         if not isinstance(path_or_db, DB):
-            path_or_db = open(path_or_db, **{"shared": True, **options})
+            path_or_db = open_shared_if_possible(path_or_db, **options)
         elif options:
             raise TypeError(f"the store is open already, so it cannot take {', '.join(options)}")
         self.db = path_or_db
@@ -165,7 +166,7 @@ class LsmSaver(BaseCheckpointSaver[str]):
         task_path: str = "",
     ) -> None:
         """Save a task's results. Cost: as for `put`."""
-        new = NewWrites(self.serde, config, writes, task_id, task_path)
+        new = NewWrites(self.serde, config, address_of(config), writes, task_id, task_path)
         self._add(new.thread, new.store)
 
     def copy_thread(self, source_thread_id: str, target_thread_id: str) -> None:
@@ -189,7 +190,7 @@ class LsmSaver(BaseCheckpointSaver[str]):
         self._remove([thread_id], WritableThread.clear)
 
     def delete_for_runs(self, run_ids: Sequence[str]) -> None:
-        """Remove the checkpoints of these runs. Cost: that of pruning their threads."""
+        """Remove these runs' checkpoints and writes. Cost: that of pruning their threads."""
         runs, rows = set(_names("run_ids", run_ids)), self.db.keyspace(KEYSPACE)
         names = {name for run in runs for name in threads_of_run(rows, run)}
         self._remove(names, partial(pruning.drop_runs, runs))
@@ -254,7 +255,7 @@ class LsmSaver(BaseCheckpointSaver[str]):
         task_path: str = "",
     ) -> None:
         """Cost: that of `put_writes`."""
-        new = NewWrites(self.serde, config, writes, task_id, task_path)
+        new = NewWrites(self.serde, config, address_of(config), writes, task_id, task_path)
         await self._aadd(new.thread, new.store)
 
     async def acopy_thread(self, source_thread_id: str, target_thread_id: str) -> None:

@@ -8,7 +8,7 @@ and bytes that the saver's serializer makes, and `ns` is the namespace of a grap
     (thread, ANCESTOR, ns, id)                 the same, deleted, but needed by a descendant
     (thread, VALUE, ns, channel, version)      values.Value
     (thread, PIECE, ns, digest)                bytes of one value or of several
-    (thread, WRITE, ns, id, task, index)       task's path, channel, blob
+    (thread, WRITE, ns, id, task, index)       writes.Write
     (thread, TRANSCRIPT, ns, transcript)       transcripts.Header
     (thread, ENTRY, ns, transcript, position)  message's id, blob
     (thread, RUN, run)                         None

@@ -106,15 +106,16 @@ def load(thread: Thread, ns: str, pointer: Pointer, serde: SerializerProtocol) -
 
 
 def keep_only(thread: WritableThread, ns: str, pointers: Iterable[Sequence[Any]]) -> None:
-    """Delete all but the transcripts that are pointed at, and the entries that they share."""
+    """Delete all but the entries that these pointers reach."""
     needed: dict[str, int] = {}
-    for pointed in {name for name, _ in pointers}:
-        whole = Header(*thread.get(TRANSCRIPT, ns, pointed)).length
-        for name, length in _parts(thread, ns, pointed, whole):
+    for pointed, head in dict(sorted(map(tuple, pointers))).items():  # the longest of each
+        for name, length in _parts(thread, ns, pointed, head):
             needed[name] = max(length, needed.get(name, 0))
-    for key in thread.keys(TRANSCRIPT, ns):
+    for key, row in thread.items(TRANSCRIPT, ns):
         if key[-1] not in needed:
             thread.delete(key)
+        elif Header(*row).length > needed[key[-1]]:
+            thread.put(key, Header(*row)._replace(length=needed[key[-1]]))
     for key in thread.keys(ENTRY, ns):
         if key[-1] > needed.get(key[-2], 0):
             thread.delete(key)

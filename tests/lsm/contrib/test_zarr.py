@@ -5,6 +5,7 @@ import os
 import pickle
 import random
 import shutil
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 
 import dask.array
@@ -20,8 +21,10 @@ from zarr.testing.store import StoreTests
 
 import lsm
 import lsm.contrib.zarr
+from lsm.contrib import handles
 from lsm.contrib.zarr import LsmStore
-from tests.helpers import TINY
+from lsm.disk import fs
+from tests.helpers import TINY, eventually
 
 buffer = cpu.Buffer.from_bytes
 
@@ -271,3 +274,42 @@ async def test_ranges_read_only_their_bytes_and_listings_no_chunk(path):
         parts = store.get_ranges_sync("b", ranges, prototype=prototype)
         assert [part.to_bytes() for _, part in parts] == [shard[1 << 20 :][:9], shard[-9:]]
         assert bytes_read() - before < len(shard) // 8
+
+
+@pytest.mark.parametrize("options", [{}, {"keep_history": 60}, {"gc": "watermark"}])
+@pytest.mark.parametrize("shared", [False, True])
+def test_copies_and_equal_stores_share_one_handle(path, options, shared):
+    with LsmStore(path, shared=shared, **options) as store:
+        assert pickle.loads(pickle.dumps(store)).db is store.db
+        with LsmStore(path, shared=shared, max_versions=7) as other:
+            assert other.db is store.db
+        assert store.db._store.manifest.settings.max_versions == 7
+    lsm.open(path).close()
+
+
+def test_a_worker_keeps_its_handle_between_tasks_but_not_for_ever(path, monkeypatch):
+    monkeypatch.setattr(handles, "KEPT_FOR", 0.5)
+    with LsmStore(path) as store:
+        task = pickle.dumps(store)
+    first = weakref.ref(pickle.loads(task).db)
+    assert pickle.loads(task).db is first()
+    lsm.open(path, timeout=30).close()
+    eventually(lambda: first() is None)
+
+
+def test_a_worker_keeps_no_handle_that_would_lock_the_others_out(path):
+    with LsmStore(path, shared=False) as store:
+        task = pickle.dumps(store)
+    pickle.loads(task).set_sync("key", buffer(b"value"))
+    with lsm.open(path) as db:
+        assert db[b"key"] == b"value"
+
+
+def test_it_opens_plainly_where_it_cannot_share(path, monkeypatch):
+    monkeypatch.setattr(fs, "_file_system_type", lambda *where: "apfs")
+    with LsmStore(path) as store:
+        array = zarr.create_array(store, shape=(4,), dtype="i4")
+        array[:] = 7
+        assert pickle.loads(pickle.dumps(array))[0] == zarr.open_array(store, mode="r")[0] == 7
+        with pytest.raises(lsm.Error, match="cannot share"):
+            LsmStore(path, shared=True)
