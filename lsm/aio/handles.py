@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import asyncio
-from collections.abc import Awaitable, Callable, Iterable, Mapping
+from collections.abc import Awaitable, Callable, Iterable, Mapping, MappingView, Sequence, Set
 from contextlib import nullcontext, suppress
 from datetime import datetime
 from functools import partial
@@ -31,7 +31,7 @@ T = TypeVar("T")
 
 MANY_KEYS = 1000  # in one call: too long a job for the loop, even if nothing waits
 
-_REREADABLE = list, tuple, dict, set, frozenset, range
+_REREADABLE = list, tuple, Mapping, MappingView, Sequence, Set
 _REREADABLE_ITEMS = list, tuple, str, bytes, bytearray, memoryview
 
 _favour_queues: WeakValueDictionary[object, asyncio.Lock] = WeakValueDictionary()
@@ -40,10 +40,10 @@ _favour_queues: WeakValueDictionary[object, asyncio.Lock] = WeakValueDictionary(
 def _with_many(function: Callable[[Any], T], items: Any) -> Awaitable[T]:
     """A call on the loop may have to be begun again, so what may have one pass takes a thread.
 
-    A length does not tell: a progress bar has one. Only the built-in collections are known.
+    A length does not tell: a progress bar has one. A mapping, sequence or set can be read again.
     """
-    is_safe = type(items) in _REREADABLE and len(items) < MANY_KEYS
-    if is_safe and type(items) is not dict:
+    is_safe = isinstance(items, _REREADABLE) and len(items) < MANY_KEYS
+    if is_safe and not isinstance(items, Mapping):
         is_safe = not any(map(_may_be_used_up, set(map(type, items))))
     return call(function, items) if is_safe else on_thread(function, items)
 

@@ -52,7 +52,7 @@ class LsmStore(Store):
     supports_writes = True
     supports_deletes = True
     supports_listing = True
-    _is_unpickled = False  # perhaps for one task of many, each of which gets a copy
+    _maker = 0  # its process. In any other, this may be the copy for one task of many
 
     def __init__(
         self, path: Path, *, read_only: bool = False, snapshot: str | None = None, **options: Any
@@ -62,6 +62,7 @@ class LsmStore(Store):
         self.snapshot = snapshot
         self._seq: int | None = None  # of the snapshot, which no copy may find moved
         self._options = options
+        self._maker = os.getpid()
         self._attached: tuple[Handle, View] | None = None
         # zarr lets a read-only store be made before what it will read.
         if snapshot is not None or not read_only:
@@ -97,9 +98,6 @@ class LsmStore(Store):
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_attached": None, "_is_open": False}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _is_unpickled=True)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, LsmStore) and self._identity() == other._identity()
@@ -263,7 +261,7 @@ class LsmStore(Store):
         if attached is None or attached[0].db.closed:
             options = {"compression": None, **self._options, "read_only": self.read_only}
             handle = handles.find(self.path, options, if_new={"gc": "interval"})
-            if self._is_unpickled:
+            if self._maker != os.getpid():
                 handles.keep_awhile(handle)
             # The store has these now, and may be given others that a copy must not undo.
             self._options = {k: v for k, v in self._options.items() if k not in SAVED_OPTIONS}

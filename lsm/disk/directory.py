@@ -229,7 +229,7 @@ class Directory:
         return self.notes().log
 
     def seal(self) -> None:
-        """For the last writer, which will make no more files: see `mixtures`."""
+        """For the only writer, while it makes no file: see `mixtures`."""
         with suppress(OSError):
             numbers = self.listing().numbers
             if self._lock is not None and numbers["manifest"] and not numbers["log"]:

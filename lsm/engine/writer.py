@@ -278,6 +278,7 @@ class Writer:
                     directory.seal()
             else:
                 self.reaper.sweep()
+                self._seal_while_open()
         except (OSError, CorruptionError) as error:
             if directory.is_removed():
                 return
@@ -287,6 +288,13 @@ class Writer:
             warn(directory.path, f"closed with its last commits in the log: {error}")
             with suppress(OSError):
                 self.installer.install()
+
+    def _seal_while_open(self) -> None:
+        """Under the locks of all who make files, so that the next of them breaks it."""
+        gate, install = self.scheduler.gate, self.installer.lock
+        if self._is_alone and not (gate.is_held() or install.is_held()):
+            with gate.hold(), install.hold(), self._directory.names_lock.hold():
+                self._directory.seal()
 
     def _merge_briefly(self) -> None:
         """A store that is only ever open for a moment has no other time for this."""

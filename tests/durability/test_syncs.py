@@ -77,6 +77,13 @@ def test_step(story, step):
     story.cut_throughout(step)
 
 
+def test_a_seal_is_gone_before_any_later_file_is_there(story):
+    story.do("open", "batch", "reopen")
+    story.cut()  # by now the seal may be on the device
+    story.put()
+    story.cut_throughout("flush")
+
+
 def test_synced_write(story):
     story.do("open")
     story.put(sync=True)

@@ -13,7 +13,7 @@ from typing import Any
 from lsm.contrib.langgraph import transcripts, values
 from lsm.contrib.langgraph.checkpoints import Record, holds
 from lsm.contrib.langgraph.thread import ANCESTOR, CHECKPOINT, RUN, WRITE, WritableThread
-from lsm.contrib.langgraph.writes import Write
+from lsm.contrib.langgraph.writes import NO_TASK, Write, close_up
 
 Records = dict[str, Record]  # of one namespace, by id
 
@@ -40,6 +40,7 @@ def _keep(
         replayed[ns] = _replayed(thread, ns, known, kept[ns])
         if len(kept[ns]) < len(records):
             _prune_namespace(thread, ns, known, kept[ns], replayed[ns])
+    gaps = defaultdict(list)
     for key, row in thread.items(WRITE):
         (_, ns, id, *_), write = key, Write(*row)
         # If its checkpoint is unknown, then a running graph has yet to save that.
@@ -51,8 +52,12 @@ def _keep(
             left = write._replace(hidden=True)
         if left is None:
             thread.delete(key)
+            if is_pending and key[3] == NO_TASK and key[4] >= 0:
+                gaps[ns, id].append(key[4])
         elif (left.runs, left.hidden) != (write.runs, write.hidden):
             thread.put(key, left)
+    for (ns, id), positions in gaps.items():
+        close_up(thread, ns, id, positions)
     for key in thread.keys(RUN):
         if key[-1] not in runs:
             thread.delete(key)

@@ -16,6 +16,8 @@ from langgraph.checkpoint.serde.base import SerializerProtocol
 
 from lsm.contrib.langgraph.thread import RUN, WRITE, Thread, WritableThread
 
+NO_TASK = "00000000-0000-0000-0000-000000000000"  # stands for the caller, as in Command(update=...)
+
 
 class Write(NamedTuple):
     """Before format 3, a row had only the first three fields."""
@@ -80,6 +82,17 @@ class NewWrites:
                 thread.put(key, write.over(Write(*thread.get(*key))))
         if self._run is not None and not thread.has(RUN, self._run):
             thread.put((RUN, self._run), None)
+
+
+def close_up(thread: WritableThread, ns: str, id: str, gaps: list[int]) -> None:
+    """Each run saves all the caller's writes again by position, with its own at the end. So once
+    some are deleted, the later ones must take their positions.
+    """
+    rows = [(key, row) for key, row in thread.items(WRITE, ns, id, NO_TASK) if key[-1] >= 0]
+    positions = sorted([*gaps, *(key[-1] for key, _ in rows)])
+    for (key, row), position in zip(rows, positions, strict=False):
+        thread.delete(key)
+        thread.put((*key[:-1], position), row)
 
 
 def in_order(thread: Thread, ns: str, id: str, *, hidden: bool) -> list[PendingWrite]:

@@ -1,7 +1,9 @@
 import asyncio
+import collections
 import functools
 import inspect
 import threading
+from unittest import mock
 
 import pytest
 
@@ -372,3 +374,15 @@ async def test_history_leaves_the_loop(path):
         await space.put(b"k", b"v")
         [version] = await space.history(b"k")
     assert version.value != threading.get_ident()
+
+
+@pytest.mark.parametrize("form", [dict.items, collections.UserDict, lambda pairs: pairs])
+def test_a_short_collection_is_read_before_another_task_runs(db, form):
+    async def main():
+        pairs = collections.defaultdict(bytes, {b"k": b"v"})
+        given = form(pairs)
+        with mock.patch("lsm.aio.handles.on_thread", side_effect=AssertionError):
+            await lsm.aio.wrap(db).update(given)
+
+    asyncio.run(main())
+    assert db[b"k"] == b"v"

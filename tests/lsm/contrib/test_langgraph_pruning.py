@@ -144,6 +144,17 @@ def test_a_deleted_run_takes_its_answer_and_its_question_along(db):
     assert graph.invoke(Command(resume="never"), thread("t"))["said"][-1] == "hi/n0['no', 'never']"
 
 
+def test_a_deleted_run_leaves_no_gap_among_the_updates_of_others(db):
+    saver = LsmSaver(db)
+    graph = graph_of(saver, [], [5])
+    graph.invoke({"said": ["hi"]}, thread("t", run_id="1"))
+    for run in "234":
+        if run == "4":
+            saver.delete_for_runs(["2"])
+        graph.invoke(Command(resume=run, update={"said": [run]}), thread("t", run_id=run))
+    assert graph.get_state(thread("t")).values["said"] == ["hi", "3", "4"]
+
+
 def test_a_later_run_keeps_the_deltas_of_a_deleted_one(db):
     saver = LsmSaver(db)
     graph = graph_of(saver, ["delta"], [1])

@@ -291,6 +291,10 @@ def test_a_worker_keeps_its_handle_between_tasks_but_not_for_ever(path, monkeypa
     monkeypatch.setattr(handles, "KEPT_FOR", 0.5)
     with LsmStore(path) as store:
         task = pickle.dumps(store)
+    pickle.loads(task).get_sync("key")
+    lsm.open(path).close()  # a copy in the maker's own process keeps nothing
+    monkeypatch.setattr(store, "_maker", 1)
+    task = pickle.dumps(store)
     first = weakref.ref(pickle.loads(task).db)
     assert pickle.loads(task).db is first()
     lsm.open(path, timeout=30).close()
@@ -299,6 +303,7 @@ def test_a_worker_keeps_its_handle_between_tasks_but_not_for_ever(path, monkeypa
 
 def test_a_worker_keeps_no_handle_that_would_lock_the_others_out(path):
     with LsmStore(path, shared=False) as store:
+        store._maker = 1
         task = pickle.dumps(store)
     pickle.loads(task).set_sync("key", buffer(b"value"))
     with lsm.open(path) as db:

@@ -8,7 +8,7 @@ import lsm
 from lsm.rescue.verify import damaged_files
 from tests.durability.disk import read_image
 from tests.durability.workload import abandon
-from tests.helpers import files
+from tests.helpers import files, output_of
 
 
 @pytest.mark.parametrize("shared", [False, True])
@@ -55,3 +55,23 @@ def test_a_later_copy_may_go_over_an_earlier_one(open_db, path, tmp_path):
             db[b"k"] = value
         shutil.copytree(path, tmp_path / "mirror", dirs_exist_ok=True)
     assert open_db(tmp_path / "mirror")[b"k"] == b"second"
+
+
+@pytest.mark.parametrize("writes_later", [False, True])
+def test_a_program_that_ends_without_closing_seals_the_store(open_db, path, tmp_path, writes_later):
+    program = """
+        import atexit
+
+        atexit.register(lambda: sys.argv[2] == "True" and db.put(b"late", b"v"))
+        db = lsm.open(sys.argv[1])
+        db[b"k"] = b"good"
+    """
+    output_of(program, path, writes_later)
+    shutil.copytree(path, tmp_path / "backup")
+    with open_db() as db:
+        assert (b"late" in db) == writes_later
+        db[b"k"] = b"bad"
+    if not writes_later:
+        shutil.copytree(tmp_path / "backup", path, dirs_exist_ok=True)
+        with pytest.raises(lsm.FormatError, match="later state"):
+            open_db()
