@@ -8,7 +8,7 @@ import pytest
 
 import lsm
 from tests.durability.disk import Intercepted, failure, using
-from tests.formats.test_upgrade import ARCHIVE, OPTIONS, contents
+from tests.formats.test_upgrade import HERE, OPTIONS, contents
 from tests.helpers import files, key
 from tests.sstable.layout import Layout
 from tests.sstable.rows import eager_training, prose
@@ -129,7 +129,7 @@ def test_another_table_of_another_size_is_not_saved_in_its_place(subject):
 
 
 def test_a_table_of_format_1_can_spare_the_end_of_its_footer(path, tmp_path):
-    shutil.unpack_archive(ARCHIVE, path)
+    shutil.unpack_archive(HERE / "format1.zip", path)
     with lsm.open(path, read_only=True, **OPTIONS) as db:
         expected = contents(db)
     for table in files(path, "table"):
