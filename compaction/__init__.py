@@ -1,4 +1,4 @@
-"""Which versions survive (`rule`), what to merge next (`picker`, `garbage`), and the `merge`.
+"""Which versions survive (`rule`), what to merge next (`policy`), and the `merge`.
 
 Nothing here opens a file: it is handed streams to read and a function to write with.
 """

@@ -23,6 +23,14 @@ RANGE_DELETE_WEIGHT = 1 << 10
 MAX_DEBTS = 160
 
 
+class DeadRange:
+    """Where scans from one starting point have stepped over many dead versions."""
+
+    def __init__(self, origin: bytes) -> None:
+        self.smallest = self.largest = origin
+        self.steps = self.steps_since_flush = 0
+
+
 class Ripe(NamedTuple):
     job: Job
     freed: int
@@ -87,7 +95,7 @@ def queue_length(tree: Tree) -> int:
     return sum(bool(g.debts or g.expiries or g.shadow) for g in figures)
 
 
-def enqueue(
+def with_figures(
     written: Written,
     older: Sequence[tuple[TableInfo, ...]],
     may_contain: Callable[[TableInfo, bytes], bool],

@@ -1,5 +1,5 @@
 """A segmented, checksummed log of opaque records.
 
 `segment` appends to one file and owns its byte layout, `log` orders and syncs the segments, and
-`reader` finds where a log ends after a crash.
+`reader` reads one, also while it grows or after a crash.
 """

@@ -8,40 +8,21 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import cython
-from cython import bint, size_t
-
-from wal.frame import salt
+from cython import size_t
 
 if TYPE_CHECKING:
     from wal.segment import Files, Segment
 
 
 class Log:
-    def __init__(self, files: Files, log_id: int, next_number: int) -> None:
+    def __init__(self, files: Files) -> None:
         self.files = files
-        self.log_id = log_id
-        self.next_number = next_number
         self.segments: list[Segment] = []
         self.adopted: set[int] = set()
         self.syncs: size_t = 0
-        self.witness: Callable[[], object] | None = None  # where appends must take turns
-
-    def start_segment(self, capacity: size_t) -> Segment:
-        """The segment before it must have ended."""
-        number = self.next_number
-        key = salt(self.log_id, number)
-        segment: Segment = Segment(self.files, number, self.files.create_log(number), key, capacity)
-        try:
-            segment.start()
-        except BaseException:
-            segment.close()
-            raise
-        self.segments.append(segment)
-        self.next_number = number + 1
-        return segment
 
     def adopt(self, number: int, size: size_t) -> None:
         """Take in a recovered segment: the process that wrote it may not have synced it."""
@@ -51,19 +32,22 @@ class Log:
         self.segments.append(segment)
         self.adopted.add(number)
 
-    def sync(self, witnessed: bint = True) -> None:
-        """Put all that is appended so far on the device. One thread at a time may call this."""
+    def sync(self, witness: Callable[[], object] | None) -> None:
+        """Put all that is appended so far on the device. One thread at a time may call this.
+
+        `witness` is then to append one: see `Segment.witness`.
+        """
         segment: Segment
         for segment in self.segments[:]:
             if segment.synced < segment.last_record and not segment.closing:
                 segment.users += 1
                 try:
-                    self.sync_segment(segment, witnessed)
+                    self.sync_segment(segment, witness)
                 finally:
                     segment.leave()
         self.files.check_owned()
 
-    def sync_segment(self, segment: Segment, witnessed: bint) -> cython.int:
+    def sync_segment(self, segment: Segment, witness: Any) -> cython.int:
         size: size_t = segment.size
         if segment.number in self.adopted:
             # If a sync of its writer's failed, the kernel takes its pages for written.
@@ -74,9 +58,9 @@ class Log:
             segment.named = True
         segment.synced = max(segment.synced, size)
         self.syncs += 1
-        if witnessed:
+        if witness is not None:
             with contextlib.suppress(OSError):  # the records are safe without it
-                segment.witness() if self.witness is None else self.witness()
+                witness()
         return 0
 
     def retire(self, below: int) -> None:

@@ -1,5 +1,5 @@
 cimport cython
-from libc.stdint cimport uint32_t, uint64_t
+from libc.stdint cimport uint32_t
 
 from wal.frame cimport Frame, Window
 
@@ -29,9 +29,8 @@ cdef class Segment:
     cdef object files, write_at
     cdef Window window
     cdef unsigned char* mapping
-    cdef size_t capacity, last_record, synced, mapped_bytes, faulted, users, grower
+    cdef size_t expected, last_record, synced, mapped_bytes, faulted, users, grower
     cdef size_t span, faulters, direct_from
-    cdef uint64_t base
     cdef uint32_t salt
     cdef bint named, closing
     cdef int leave(self) except -1

@@ -41,6 +41,7 @@ else:
 
 # From here on one system call is cheaper than a fault for each page.
 LARGE_RECORD = cython.declare(size_t, 16 << 10)
+LARGEST = cython.declare(size_t, 0xF0000000)  # a writer ends a segment long before this
 FIRST_STEP = cython.declare(size_t, 32 << 10)
 LARGEST_STEP = cython.declare(size_t, 4 << 20)
 FIRST_SPAN = cython.declare(size_t, 256 << 10)
@@ -81,21 +82,20 @@ def write_at(fd: cython.int, data: Any, offset: uint64_t) -> int:
 
 
 class Segment:
-    """Takes over `fd`, a file that will hold at most `capacity` bytes of records."""
+    """Takes over `fd`, a file that is not likely to hold more than `expected` bytes of records."""
 
     def __cinit__(self) -> None:
         self.fd = -1
 
     def __init__(
-        self, files: Files, number: int, fd: cython.int, salt: uint32_t, capacity: size_t
+        self, files: Files, number: int, fd: cython.int, salt: uint32_t, expected: size_t
     ) -> None:
         self.files = files
         self.write_at = files.write_at
         self.number = number
-        self.base: uint64_t = (number & 0xFFFFFFFF) << 32  # see `Tail.position`
         self.fd = fd
         self.salt = salt
-        self.capacity = capacity + HEADER_SIZE + 3 * sizeof(Frame)
+        self.expected: size_t = expected + HEADER_SIZE + 3 * sizeof(Frame)
         self.window = Window()
         self.size: size_t = 0
         self.synced: size_t = 0
@@ -126,12 +126,12 @@ class Segment:
             if mapping != mman.MAP_FAILED:
                 self.mapping, self.span = cast(p_uchar, mapping), FIRST_SPAN
         if self.mapping == NULL:
-            self.reserved = self.capacity
+            self.reserved = LARGEST
 
     def maps(self, size: size_t) -> bint:
         """Whether the first `size` bytes are mapped. The mapping grows if it can, and may move."""
         if size > self.span > 0 and not self.faulters:
-            wanted: size_t = max(size, min(4 * size, self.capacity))
+            wanted: size_t = 4 * size if size > self.expected else min(4 * size, self.expected)
             moved = remap(self.mapping, self.span, wanted)
             if moved != mman.MAP_FAILED:
                 self.mapping, self.span = cast(p_uchar, moved), wanted
@@ -148,9 +148,6 @@ class Segment:
         if is_record or is_last:
             self.last_record = size
 
-    def can_hold(self, size: size_t) -> bool:
-        return self.size + size + 3 * sizeof(Frame) <= self.capacity
-
     def reserve(self, size: size_t, ahead: size_t) -> None:
         """Make room for a record of `size` bytes, and prepare for `ahead` bytes more.
 
@@ -158,7 +155,7 @@ class Segment:
         """
         self.users += 1
         try:
-            needed: size_t = min(self.size + size + 3 * sizeof(Frame), self.capacity)
+            needed: size_t = min(self.size + size + 3 * sizeof(Frame), LARGEST)
             if needed > self.reserved and not self.ended:
                 self.grow(needed)
             # Faults are cheaper in bulk, but dirty pages that a sync must then write.
@@ -185,7 +182,8 @@ class Segment:
             return 0
         start: size_t = max(self.reserved, self.size) if self.reserved else 0
         # Steps grow with the file, so that a small store stays small.
-        wanted: size_t = min(needed + min(max(start, FIRST_STEP), LARGEST_STEP), self.capacity)
+        step: size_t = min(max(start, FIRST_STEP), LARGEST_STEP)
+        wanted: size_t = max(needed, min(needed + step, self.expected))
         interrupted: size_t = thread if self.grower == thread else 0
         self.grower = thread
         try:

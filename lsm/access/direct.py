@@ -22,12 +22,14 @@ from lsm.errors import ClosedError
 if TYPE_CHECKING:
     from lsm.access.count import count_keys
     from lsm.state.partition import Lens, Partition
+    from lsm.state.pinning import pin_present, pin_twin
     from lsm.state.pins import Pin
     from lsm.state.scan import open_scan
     from lsm.state.tip import Tip
     from sstable.memory import Buffer
 else:
     from cython.cimports.lsm.access.count import count_keys
+    from cython.cimports.lsm.state.pinning import pin_present, pin_twin
     from cython.cimports.lsm.state.scan import open_scan
     from cython.cimports.sstable.memory import Buffer
 
@@ -110,7 +112,7 @@ class PresentAccess(Access):
         value = view.read(key, seq, NAN, cut)
         if value is None and tip.seq != seq:
             # The clock was read late: the value may have been renewed before it expired.
-            pin = tip.pin_present()
+            pin = pin_present(tip)
             if cut != NULL:
                 cut[0] = asked
             return tip.view_at(pin).read(key, pin.seq, pin.time, cut)
@@ -138,7 +140,7 @@ class PresentAccess(Access):
 
     def pin_live(self, tip: Tip, partition: Partition) -> Pin:
         """The present, unless the keyspace is no part of it."""
-        pin = tip.pin_present()
+        pin = pin_present(tip)
         partition.check_live()
         return pin
 
@@ -198,7 +200,7 @@ class PastAccess(Access):
     ) -> object:
         self.check_open()
         tip, pin = self.tip, self.pin
-        return open_scan(tip, tip.pin_twin(pin), lens, start, stop, reverse, shape, owner)
+        return open_scan(tip, pin_twin(tip, pin), lens, start, stop, reverse, shape, owner)
 
     def frozen(self, partition: Partition) -> Access:
         self.check_open()
@@ -207,7 +209,7 @@ class PastAccess(Access):
     def detached(self, partition: Partition) -> Access:
         self.check_open()
         tip, pin = self.tip, self.pin
-        return PastAccess(tip, tip.pin_twin(pin))
+        return PastAccess(tip, pin_twin(tip, pin))
 
     def count_keys(self, lens: Lens, start: bytes, stop: bytes) -> int:
         self.check_open()

@@ -22,7 +22,7 @@ cdef class TransactionAccess(Access):
     cdef bint sync
     cdef readonly bint lost, serializable
     cdef Lock lock  # borrowed: never replaced, once made
-    cdef int take_turn(self) except -1
+    cdef int await_writes(self) except -1
     cpdef Hold exclusively(self)
     cdef Pending look_up(self, bytes key)
     cdef bytes cut_appended(self, Slice key, Pending own, Cut* cut)

@@ -51,6 +51,7 @@ if TYPE_CHECKING:
     from lsm.base.process import Uninterrupted
     from lsm.state.conflicts import Commit, Watch
     from lsm.state.partition import Lens, Partition
+    from lsm.state.pinning import pin_present, pin_twin
     from lsm.state.pins import Pin
     from lsm.state.spans import Spans
     from lsm.state.tip import Tip
@@ -63,6 +64,7 @@ else:
     from cython.cimports.lsm.access.write_set import Pending
     from cython.cimports.lsm.base.process import Uninterrupted
     from cython.cimports.lsm.state.partition import Lens, Partition
+    from cython.cimports.lsm.state.pinning import pin_present, pin_twin
     from cython.cimports.lsm.state.spans import Spans
     from cython.cimports.lsm.state.tip import Tip
     from cython.cimports.sstable.cursor import RunCursor
@@ -89,7 +91,7 @@ class TransactionAccess(Access):
         self.reads: set[bytes] = set()
         self.scanned: list[list[bytes]] = []  # each widened by its scan
         self.watch = Watch(tip.recent)  # first, so that no commit falls between the two
-        self.pin = tip.pin_present()
+        self.pin = pin_present(tip)
 
     @property
     def finished(self) -> bool:
@@ -106,7 +108,7 @@ class TransactionAccess(Access):
             raise ClosedError("the transaction is finished: start another")
         return 0
 
-    def take_turn(self) -> cython.int:
+    def await_writes(self) -> cython.int:
         """Wait until the writes are whole: keeping them in order runs Python code."""
         while self.lock is not None and self.lock.owner is not None:
             self.check_open()
@@ -122,7 +124,7 @@ class TransactionAccess(Access):
 
     def look_up(self, key: bytes) -> Pending | None:
         """Our own write to `key`. If the snapshot has a say too, this counts as a read."""
-        self.take_turn()
+        self.await_writes()
         pending = self.pending
         own: Pending | None = pending.writes.get(key)
         if own is not None and own.kind != APPEND:
@@ -191,7 +193,7 @@ class TransactionAccess(Access):
         with self.exclusively():
             self.check_open()
             pin, pending = self.pin, self.pending
-            return Overlay(self, PastAccess(tip, tip.pin_twin(pin)), pending, now)
+            return Overlay(self, PastAccess(tip, pin_twin(tip, pin)), pending, now)
 
     def frozen(self, partition: Partition) -> Access:
         self.check_open()
@@ -200,7 +202,7 @@ class TransactionAccess(Access):
     def write(self, partition: Partition, write: pointer[Write], sync: object) -> int | None:
         tip = self.tip
         now = tip.clock.now() if write.kind == APPEND else 0.0
-        self.take_turn()
+        self.await_writes()
         refuse_sync(sync)
         if partition.dropped <= self.pin.seq:  # a later drop is a conflict
             partition.check_live()
@@ -235,7 +237,7 @@ class TransactionAccess(Access):
 
     def commit(self) -> int:
         tip = self.tip
-        self.take_turn()
+        self.await_writes()
         pin = self.pin  # registered until we are checked
         pending, watch, start = self.pending, self.watch, pin.seq
         count = pending.count()
@@ -302,10 +304,8 @@ class TransactionAccess(Access):
     def collides(
         self, commit: Commit, pending: WriteSet, ranges: Spans | None, since: uint64_t
     ) -> bint:
-        if commit.is_gap:
+        if commit.ops is None:
             return self.collides_with_tables(pending, ranges, since)
-        if commit.ingested is not None:
-            return self.collides_with_run(commit.ingested, pending, ranges, since)
         ops: bytes = commit.ops
         op = cast(pointer[Op], slice_of(ops).data)
         while op < cast(pointer[Op], slice_of(ops).data + len(ops)):

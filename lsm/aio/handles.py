@@ -405,14 +405,14 @@ class DB(_HasKeyspaces[Keyspace], Collection[bytes, bytes, Bytes, Bytes]):
 
         Cost: a transaction for each attempt.
         """
-        retries = Retries(await call(getattr, self.blocking, "_admission"))
+        retries = Retries(await call(getattr, self.blocking, "_store"))
         is_nested = writer_name.get() is not None
         name = writer_name.set(id(retries))
         try:
             while True:
                 queue = self._favour_queue() if retries.is_favoured and not is_nested else None
                 async with queue or nullcontext():
-                    with await call(retries.next_turn):
+                    with await call(retries.next_attempt):
                         started = monotonic()
                         transaction = await self.transaction(isolation, sync=sync)
                         try:

@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from datetime import datetime
+from operator import attrgetter
 from typing import TYPE_CHECKING, Any, Literal, Self, TypeVar
 
 from lsm.access.batch import BatchAccess
@@ -33,16 +34,14 @@ from lsm.disk.directory import Directory
 from lsm.disk.locking import CannotShareError
 from lsm.engine import names
 from lsm.engine.checkpoint import checkpoint
-from lsm.engine.lifetime import closer_of
-from lsm.engine.shared_writer import SharedWriter
+from lsm.engine.lifetime import Lifetime
+from lsm.engine.reader import Reader
 from lsm.engine.writer import Writer
 from lsm.errors import Error
 from lsm.past.feed import Feed
 from lsm.rescue.verify import verify
-from lsm.sharing.follower import Follower
 from lsm.state.catalog import DEFAULT
 from lsm.state.loaded import LoadedStore
-from lsm.upkeep.admission import Admission
 from lsm.upkeep.compactor import Counters
 from lsm.upkeep.space import SnapshotInfo, Space, describe, measure, oldest_first
 from lsm.upkeep.stats import Stats, gather
@@ -122,12 +121,13 @@ def open_shared_if_possible(path: Path, **options: Any) -> DB:
 class DB(BlockOpener, Collection[bytes, bytes, Bytes, Bytes]):
     """An open store, made by `lsm.open`. Safe to share between threads."""
 
-    __slots__ = ("__weakref__", "_backend", "_closer")
+    __slots__ = ("__weakref__", "_closer", "_lifetime")
 
     _snapshot_type, _transaction_type = Snapshot, Transaction
 
     if TYPE_CHECKING:  # the methods are compiled
         _access: PresentAccess
+        _backend: Reader | Writer
 
         def snapshot(
             self, *, at: int | datetime | None = None, max_staleness: Duration | None = None
@@ -144,24 +144,22 @@ class DB(BlockOpener, Collection[bytes, bytes, Bytes, Bytes]):
             *,
             sync: bool | None = None,
         ) -> T: ...
+    else:
+        _backend = property(attrgetter("_lifetime.backend"))
 
     def __init__(self, path: Path, options: Options, settings: dict[str, Any]) -> None:
-        if hasattr(self, "_backend"):
+        if hasattr(self, "_lifetime"):
             raise TypeError("a store is opened with lsm.open()")
-        directory = Directory(path)
-        self._backend: Writer | Follower
+        directory, renew = Directory(path), None
         try:
-            if options.read_only:
-                self._backend = Follower(directory, options)
-            else:
-                kind = SharedWriter if options.shared else Writer
-                self._backend = kind(directory, options, settings)
-                self._closer = closer_of(self._backend)
-            renew = self._backend.renew if isinstance(self._backend, SharedWriter) else None
-            super().__init__(PresentAccess(self._backend.store.tip, renew), DEFAULT, None)
+            lifetime = self._lifetime = Lifetime(directory, options, settings)
+            if not options.read_only:
+                self._closer = lifetime.closer()
+                renew = lifetime.renew if options.shared else None
+            super().__init__(PresentAccess(lifetime.backend.store.tip, renew), DEFAULT, None)
         except BaseException:  # now, since the traceback may keep the handle for a long time
-            if hasattr(self, "_backend"):
-                self._backend.close()
+            if hasattr(self, "_lifetime"):
+                self._lifetime.close()
             directory.close()
             raise
 
@@ -177,12 +175,6 @@ class DB(BlockOpener, Collection[bytes, bytes, Bytes, Bytes]):
         self._access.current().check_writable()
         assert isinstance(self._backend, Writer)
         return self._backend
-
-    @property
-    def _admission(self) -> Admission:
-        self._access.current().check_writable()
-        assert isinstance(self._backend, Writer)
-        return self._backend.admission
 
     @property
     def path(self) -> str:
@@ -301,7 +293,7 @@ class DB(BlockOpener, Collection[bytes, bytes, Bytes, Bytes]):
         patience = None if timeout is None else seconds("timeout", timeout)
         store, backend = self._store, self._backend
         refresh = None
-        if isinstance(backend, Follower) and not store.options.shared:
+        if isinstance(backend, Reader) and not store.options.shared:
             refresh = backend.refresh
         return Feed(store, since, self, follow=follow, timeout=patience, refresh=refresh)
 
@@ -337,7 +329,7 @@ class DB(BlockOpener, Collection[bytes, bytes, Bytes, Bytes]):
     def stats(self) -> Stats:
         """Sizes and counters. Cost: the number of files."""
         store, backend = self._store, self._backend
-        if isinstance(backend, Follower):
+        if isinstance(backend, Reader):
             return gather(store, Counters())
         backend.reaper.sweep()
         return gather(store, backend.compactor.counters)
@@ -361,7 +353,7 @@ class DB(BlockOpener, Collection[bytes, bytes, Bytes, Bytes]):
         Cost: what has been committed since, and a look at the directory.
         """
         self._store.tip.check_open()
-        if isinstance(self._backend, Follower):
+        if isinstance(self._backend, Reader):
             self._backend.refresh()
 
     def close(self) -> None:
@@ -369,7 +361,7 @@ class DB(BlockOpener, Collection[bytes, bytes, Bytes, Bytes]):
 
         Cost: a flush.
         """
-        self._backend.close()
+        self._lifetime.close()
 
     def __enter__(self) -> Self:
         self._store.tip.check_open()

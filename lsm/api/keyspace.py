@@ -20,6 +20,7 @@ from lsm.past.diff import Difference, Differences, KeyRange
 from lsm.past.revert import revert
 from lsm.state.loaded import LoadedStore
 from lsm.state.partition import Lens, restored_codec
+from lsm.state.pinning import pin_present
 
 if TYPE_CHECKING:
     import typing_extensions
@@ -70,7 +71,7 @@ class Collection(Reads[K, V, KIn], Commits[KIn, VIn], MutableMapping[K, V]):  # 
         """
         lens, tip = self._lens, self._access.current()
         stored = lens.partition.prefix + lens.key_in(key)
-        pin = tip.pin_present()
+        pin = pin_present(tip)
         found = tip.capture(False)[0].versions(stored, pin.seq)
         return [_decoded(lens, *version) for version in found]
 

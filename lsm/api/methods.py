@@ -314,7 +314,8 @@ class WriteMethods(Handle):
         ):
             tip = self._access.current()
             if len(value) >= tip.large_value_size and not cut.as_parts:
-                tip.flush()  # which sets the value apart, mostly without writing it again
+                upkeep = tip.upkeep
+                upkeep.flush_if_free()  # which sets the value apart, mostly without a copy
                 seq = self.submit(0, b"", b"", 0, sync)
                 value = self.read_to_touch(stored, address(cut))
         if value is None:

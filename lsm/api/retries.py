@@ -5,7 +5,8 @@ from __future__ import annotations
 import random
 from contextlib import AbstractContextManager, nullcontext
 
-from lsm.upkeep.admission import Admission
+from lsm.state.loaded import LoadedStore
+from lsm.upkeep.priority import favouring
 
 FAVOUR_AFTER = 4  # conflicts in a row
 FIRST_BACKOFF = 50e-6
@@ -16,8 +17,8 @@ _jitter = random.Random()  # our own, so that a seeded program's numbers stay th
 class Retries:
     """Back off at random after a conflict. After several, have other writers wait for us."""
 
-    def __init__(self, admission: Admission) -> None:
-        self._admission = admission
+    def __init__(self, store: LoadedStore) -> None:
+        self._store = store
         self._conflicts = 0
         self._longest = 0.0
 
@@ -31,8 +32,8 @@ class Retries:
     def is_favoured(self) -> bool:
         return self._conflicts >= FAVOUR_AFTER
 
-    def next_turn(self) -> AbstractContextManager[None]:
+    def next_attempt(self) -> AbstractContextManager[None]:
         if not self.is_favoured:
             return nullcontext()
         patience = (4 * self._longest + 0.05) * (1 + self._conflicts - FAVOUR_AFTER)
-        return self._admission.favouring(patience)
+        return favouring(self._store, patience)

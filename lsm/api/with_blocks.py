@@ -13,6 +13,7 @@ from lsm.base.options import seconds
 from lsm.base.threads import pause
 from lsm.base.waiting import before_wait
 from lsm.errors import ConflictError
+from lsm.state.pinning import pin_recent
 
 if TYPE_CHECKING:
     from lsm.access.direct import PastAccess
@@ -20,12 +21,14 @@ if TYPE_CHECKING:
     from lsm.api.methods import Handle
     from lsm.base.threads import monotonic
     from lsm.state.loaded import LoadedStore
+    from lsm.state.pinning import pin_present
     from lsm.state.pins import Pin
     from lsm.state.tip import Tip
 else:
     from cython.cimports.lsm.access.direct import PastAccess
     from cython.cimports.lsm.access.transaction import TransactionAccess
     from cython.cimports.lsm.base.threads import monotonic
+    from cython.cimports.lsm.state.pinning import pin_present
     from cython.cimports.lsm.state.tip import Tip
 
 _LOST = cython.declare(object, object())
@@ -103,11 +106,11 @@ class BlockOpener(Handle):
         tip: Tip = access.current()
         store = self._backend.store  # type: ignore[attr-defined]
         if max_staleness is None:
-            pin: Pin = tip.pin_present(True) if at is None else store.retention.pin_at(at)
+            pin: Pin = pin_present(tip, True) if at is None else store.retention.pin_at(at)
             return snapshot_of(self, store, pin, None)
         if at is not None:
             raise ValueError("give at or max_staleness, not both")
-        pin = tip.pin_recent(seconds("max_staleness", max_staleness))
+        pin = pin_recent(tip, seconds("max_staleness", max_staleness))
         return snapshot_of(self, store, pin, None)
 
     def _view(self, store: Any, pin: Pin, name: str) -> Any:
@@ -123,10 +126,10 @@ class BlockOpener(Handle):
         if result is not _LOST:
             return result
         before_wait()
-        retries = Retries(self._admission)  # type: ignore[attr-defined]
+        retries = Retries(self._store)  # type: ignore[attr-defined]
         while result is _LOST:
             pause(retries.after_conflict(monotonic() - started))
-            with retries.next_turn():
+            with retries.next_attempt():
                 started = monotonic()
                 result = run_once(self, fn, isolation, sync)
         return result

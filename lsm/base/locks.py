@@ -67,23 +67,23 @@ def reentrant_call() -> ReentrantCallError:
 
 
 class Lock:
-    """Use it as `with lock.hold():`. It is not recursive."""
+    """Use it as `with lock.hold():`. It is not recursive.
 
-    def __init__(self, rank: Rank) -> None:
+    A holder may also take an outer lock, against other processes. `take_outer(wait, out_of_order)`
+    says whether it did. `release_outer` runs no Python code, and does nothing if it did not.
+    """
+
+    def __init__(
+        self,
+        rank: Rank,
+        take_outer: Callable[[bool, bool], bool] | None = None,
+        release_outer: Callable[[], object] | None = None,
+    ) -> None:
         self.rank = rank
         self.owner: object = None
         self.generation = 0
         self.freed = Bell()
-        self.take_outer: Callable[[bool, bool], bool] | None = None
-        self.release_outer: Callable[[], object] | None = None
-
-    def share(self, take: Callable[[bool, bool], bool], release: Callable[[], object]) -> None:
-        """Have a holder also take an outer lock, against other processes.
-
-        `take(wait, out_of_order)` says whether it did. `release` runs no Python code, and does
-        nothing if the outer lock was not taken.
-        """
-        self.take_outer, self.release_outer = take, release
+        self.take_outer, self.release_outer = take_outer, release_outer
 
     def hold(self, everywhere: bint = True) -> Hold:
         """Unless `everywhere`, it keeps out only this handle's other tasks until `widen`."""

@@ -17,10 +17,10 @@ from lsm.errors import Error
 from lsm.memtable.streams import SortedStream
 from lsm.state.partition import Lens, Partition
 from lsm.upkeep.mappings import leave_mappings_if_short
+from lsm.upkeep.priority import yield_to_favoured
 from sstable.cache import BlockCache
 from sstable.file import TableFile
 from sstable.record import replace
-from sstable.run import Run
 from sstable.salvage import Row, RowStream
 from sstable.stream import Stream
 from sstable.table import Table
@@ -118,15 +118,10 @@ def await_room(writer: Writer) -> None:
     writer.scheduler.run_epoch_if_due()
     leave_mappings_if_short(writer.store)
     writer.admission.wait_for_upkeep()
-    writer.admission.yield_to_favoured()
+    yield_to_favoured(writer.store)
 
 
-def install_run(
-    writer: Writer,
-    written: Sequence[Written],
-    publish: Callable[[], None] = lambda: None,
-    **changes: Any,
-) -> int:
+def install_run(writer: Writer, written: Sequence[Written], **changes: Any) -> int:
     """Make the tables the next commit, with what else `Installer.amend` is to change.
 
     The caller has flushed under the gate, and holds that and the installer's lock.
@@ -144,12 +139,9 @@ def install_run(
         )
         for each in written
     ]
-    run = writer.compactor.enqueue(stamped, store.tree.runs, seq)
+    run = writer.compactor.with_figures(stamped, store.tree.runs, seq)
     store.retention.note_later_time()
-    ingested = Run([store.tables.get(table) for table in run])
-    try:
-        writer.installer.amend(publish, lambda tree: tree.with_fresh_run(run), ingested, **changes)
-    finally:
-        del ingested  # or a traceback would keep the files from being deleted
+    writer.installer.amend(run, **changes)
+    writer.compactor.counters.keys_ingested += sum(table.keys for table in run)
     writer.compactor.counters.bytes_ingested += weight(run)
     return seq

@@ -114,8 +114,8 @@ class Stage:
 @contextmanager
 def staging(writer: Writer, lens: Lens) -> Iterator[Stage]:
     directory = writer.store.directory
-    with writer.installer.claim():
-        path = directory.name(writer.installer.next_number(), "staging")
+    with writer.store.peers.claim():
+        path = directory.name(writer.store.peers.board.take_number(), "staging")
         directory.make_folder(path)
         try:
             yield Stage(str(path), writer, lens)
@@ -145,7 +145,7 @@ def _move_in(writer: Writer, output: RunWriter, run: StagedRun) -> Iterator[Writ
         return place
 
     def move(number: int, suffix: str, size: int) -> int:
-        old, new = staged(number, suffix, size), writer.installer.next_number()
+        old, new = staged(number, suffix, size), writer.store.peers.board.take_number()
         output.begun.append((new, suffix))
         directory.rename(old, directory.name(new, suffix))
         with directory.opened(directory.name(new, suffix), os.O_RDONLY | os.O_NOFOLLOW) as fd:

@@ -86,7 +86,7 @@ cdef struct Header:
     double watermark_time
 
     # Each commit writes this cache line.
-    uint64_t head       # where the log ends: a `Tail.position`
+    uint64_t head       # where the log ends: a `SegmentReader.position`
     uint64_t news       # for what neither `manifest` nor `failure` shows
     uint32_t committer  # the token of the last commit's writer
     uint32_t favoured   # the token that all other writers wait for
@@ -115,7 +115,7 @@ cdef class Board:
     cdef Header last_checked
     cdef bint is_ours(self) noexcept
     cdef void check_words(self) noexcept
-    cdef void note_commit(self, double time) noexcept
+    cpdef int note_commit(self, double time) noexcept
     cpdef bint try_favour(self, double until) noexcept
     cpdef int end_favour(self, uint32_t token) noexcept
     cpdef bint try_lock(self, int lock) noexcept

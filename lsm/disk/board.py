@@ -122,6 +122,16 @@ def _check_of(time: float, seq: int) -> int:
     return hash((time, seq)) & (LIFETIMES - 1)
 
 
+def private_board() -> Board:
+    """For a handle that has no other writer to agree with. It has the only seat."""
+    board: Board = Board(-1, FIRST_SEAT)
+    board.header.time = board.header.watermark_time = -INFINITY
+    board.header.commit_time = INFINITY
+    board.token = 2
+    board.publish()
+    return board
+
+
 class Board:
     """Maps the header and, for a writer, the head of the seat at `seat_offset`.
 
@@ -131,7 +141,8 @@ class Board:
     def __init__(self, fd: cython.int, seat_offset: size_t = 0) -> None:
         self.size = seat_offset + sizeof(SeatHead) if seat_offset else FIRST_SEAT
         protection: cython.int = mman.PROT_READ | (mman.PROT_WRITE if seat_offset else 0)
-        mapping = mman.mmap(NULL, self.size, protection, mman.MAP_SHARED, fd, 0)
+        flags: cython.int = mman.MAP_SHARED if fd >= 0 else mman.MAP_PRIVATE | mman.MAP_ANONYMOUS
+        mapping = mman.mmap(NULL, self.size, protection, flags, fd, 0)
         if mapping == mman.MAP_FAILED:
             PyErr_SetFromErrno(OSError)
         self.mapping = mapping
@@ -215,13 +226,11 @@ class Board:
     def commit_time(self) -> float:
         return load_time(address(self.header.commit_time))
 
-    def note_commit(self, time: double) -> cython.void:
+    def note_commit(self, time: double) -> cython.int:
         """For the one handle that may make the next commit."""
         store32(address(self.header.committer), self.token)
         store_time(address(self.header.commit_time), time)
-
-    def note_ingest(self, time: double) -> None:
-        self.note_commit(time)
+        return 0
 
     def expect_manifest(self, number: uint64_t) -> None:
         raise_to(address(self.header.expected_manifest), number)
@@ -360,6 +369,10 @@ class Board:
         self.claims += 1
         if self.claims == 1 and self.is_ours():
             raise_to(address(self.seat.writing_since), load(address(self.header.next_file)))
+
+    def end_all_writing(self) -> None:
+        if self.is_ours():
+            store(address(self.seat.writing_since), 0)
 
     def end_writing(self) -> None:
         self.claims -= 1

@@ -18,8 +18,8 @@ from lsm.base.waiting import before_wait
 from lsm.disk import mounts
 from lsm.errors import Error
 from sstable.file import file_system_magic, read_at, start_writing, watch_slow_reads
+from wal.reader import read_into
 from wal.segment import write_at
-from wal.tail import read_into
 
 T = TypeVar("T")
 

@@ -32,13 +32,21 @@ def check_unmixed(directory: Directory, listing: Listing) -> None:
         )
     if seal in found and found[seal][0] >= 3:  # earlier releases do not break a seal
         later = [f"{n:06}.manifest" for n in manifests if n > seal]
-        later += [f"{n:06}.log" for n in logs if n >= found[seal][1].first_log]
+        later += [
+            f"{n:06}.log" for n in logs if n >= found[seal][1].first_log and _size(directory, n)
+        ]
         if later:
             raise FormatError(
                 f"{directory.path} holds a store that was closed with {seal:06}.manifest, and a"
                 f" later state of it in {later[0]}: was a backup copied over it? {_ADVICE},"
                 " or delete the file LOCK to go on with the later state"
             )
+
+
+def _size(directory: Directory, log: int) -> int:
+    with suppress(FileNotFoundError):
+        return directory.size(directory.name(log, "log"))
+    return 0
 
 
 def _read(directory: Directory, number: int) -> tuple[int, Manifest] | None:

@@ -22,18 +22,8 @@ class TableSet:
     def __init__(self, directory: Directory, cache_size: int) -> None:
         self._directory = directory
         self.cache = BlockCache(cache_size)
-        self.in_use: WeakValueDictionary[int, Table] = WeakValueDictionary()
+        self._tables: WeakValueDictionary[int, Table] = WeakValueDictionary()
         self._value_files: WeakValueDictionary[int, TableFile] = WeakValueDictionary()
-
-    def user_of(self, file: Numbered) -> object:
-        """What lives for as long as a reader here may need the file, or None."""
-        number, suffix = file
-        return self.in_use.get(number) if suffix == "table" else self._value_files.get(number)
-
-    def forget_users(self) -> None:
-        self.close()
-        self.in_use.clear()
-        self._value_files.clear()
 
     def values(self, manifest: Manifest) -> ValueReader:
         return self.value_reader(manifest.value_files, manifest.tree.value_files)
@@ -48,10 +38,10 @@ class TableSet:
         return ValueReader(files, listed, partial(unknown_file, self._directory))
 
     def get(self, info: TableInfo) -> Table:
-        table = self.in_use.get(info.number)
+        table = self._tables.get(info.number)
         if table is None or table.summary.checksum != info.checksum:
             file = TableFile(self._directory.name(info.number, "table"), self._directory)
-            table = self.in_use[info.number] = Table(file, info, self.cache)
+            table = self._tables[info.number] = Table(file, info, self.cache)
         return table
 
     def runs(self, tree: Tree) -> tuple[Run, ...]:
@@ -84,7 +74,7 @@ class TableSet:
             return 0.0
 
     def close(self) -> None:
-        for reference in self.in_use.valuerefs():
+        for reference in self._tables.valuerefs():
             if (table := reference()) is not None:
                 table.file.close()
         for each in self._value_files.valuerefs():

@@ -1,5 +1,5 @@
-"""The two things behind a handle, the writer and the read-only follower, and calls that span
-their parts: names and checkpoints.
+"""The two things behind a handle, the writer and the reader, and calls that span their parts:
+names and checkpoints.
 
-This is where `upkeep`, `state` and `disk` are wired together, opened and closed.
+This is where `sharing`, `upkeep`, `state` and `disk` are wired together, opened and closed.
 """

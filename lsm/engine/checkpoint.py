@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from compaction.garbage import charge, enqueue
+from compaction.garbage import charge, with_figures
 from compaction.surroundings import Surroundings
 from compaction.tables import TableInfo
 from lsm.base.options import OnProgress, Path
@@ -17,6 +17,7 @@ from lsm.errors import CorruptionError
 from lsm.memtable.streams import SortedStream
 from lsm.rescue.verify import verify_table
 from lsm.state.loaded import LoadedStore
+from lsm.state.pinning import pin_present
 from lsm.state.retention import saved_snapshots
 from lsm.upkeep.compactor import bounds
 from lsm.upkeep.installer import range_deletes
@@ -30,7 +31,7 @@ def checkpoint(
 ) -> int:
     """Returns how many files are hard links. With `check`, it reads back each one it took over."""
     tip, retention = store.tip, store.retention
-    pin = tip.pin_present()  # so that no keyspace of the view is dropped and forgotten
+    pin = pin_present(tip)  # so that no keyspace of the view is dropped and forgotten
     named = None
     while named is not retention.named:  # registered throughout, so the view has all they see
         named = retention.named
@@ -68,7 +69,7 @@ def checkpoint(
         streams = [SortedStream(memtable) for memtable in view.memtables]
         around = Surroundings(ranges, bounds(old.tree.tables), last_delta=seq)
         written = writer.write_run(list(streams), horizon, around, seq)
-        run = [enqueue(each, old.tree.runs, store.tables.may_contain, seq) for each in written]
+        run = [with_figures(each, old.tree.runs, store.tables.may_contain, seq) for each in written]
         tree = old.tree.mapped(lambda table: charge(table, ranges, store.tables.share_between))
         tree = tree.with_fresh_run(run)
         for number in old.value_files.keys() - tree.value_files.keys():

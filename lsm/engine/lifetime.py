@@ -11,33 +11,70 @@ import atexit
 import os
 import weakref
 from collections.abc import Iterator
-from contextlib import ExitStack
-from typing import Protocol
+from contextlib import ExitStack, suppress
+from typing import Any
 
+from lsm.base.locks import Lock, Rank
+from lsm.base.options import Options
 from lsm.base.process import Closer
-
-
-class Lasting(Protocol):
-    def close(self) -> None: ...
-
-    def disown(self) -> None: ...
-
-    def wind_down(self) -> None: ...
-
+from lsm.base.waiting import before_wait
+from lsm.disk.directory import Directory
+from lsm.engine.reader import Reader
+from lsm.engine.writer import Writer
+from lsm.errors import Error
+from lsm.state.loaded import closed
+from lsm.state.tip import Tip
+from sstable.record import replace
 
 _closers: set[weakref.ref[Closer]] = set()
 _exiting = False
 
 
-def is_exiting() -> bool:
-    return _exiting
+class Lifetime:
+    """Holds a handle's reader or writer. In a forked child a shared writer has a successor."""
+
+    def __init__(self, directory: Directory, options: Options, settings: dict[str, Any]) -> None:
+        self._options = options
+        self._origin = directory
+        self._renewing = Lock(Rank.REOPEN)  # guards the replacing of `backend`
+        self._has_ended = False
+        self.backend = _opened(directory, options, settings)
+
+    def renew(self) -> Tip:
+        """In a forked child, come in as a new writer, with a seat and threads of our own."""
+        before_wait()
+        with self._renewing.hold():
+            if self._has_ended:
+                raise closed()
+            earlier = self.backend.store
+            with suppress(Error):
+                earlier.tip.check_open()  # which notices the fork
+            if earlier.directory.closed:
+                writer = _opened(self._origin.twin(), replace(self._options, create=False), {})
+                writer.store.catalog.succeed(earlier.catalog, writer.store.tip.seq)
+                self.backend = writer
+            return self.backend.store.tip
+
+    def close(self) -> None:
+        self._has_ended = True
+        self.backend.close()
+        if self._origin is not self.backend.store.directory:
+            self._origin.close()
+
+    def closer(self) -> Closer:
+        """For a writer: an object that closes it when it is dropped."""
+        if self._options.shared:
+            self._origin = self._origin.twin()  # which a forked child does not close
+        closer = Closer(None if _exiting else self)
+        _closers.add(weakref.ref(closer, _closers.discard))
+        return closer
 
 
-def closer_of(writer: Lasting) -> Closer:
-    """An object that closes `writer` when it is dropped."""
-    closer = Closer(None if _exiting else writer)
-    _closers.add(weakref.ref(closer, _closers.discard))
-    return closer
+def _opened(directory: Directory, options: Options, settings: dict[str, Any]) -> Reader | Writer:
+    if options.read_only:
+        return Reader(directory, options)
+    directory.syncs_at_exit = _exiting
+    return Writer(directory, replace(options, background=False) if _exiting else options, settings)
 
 
 def _armed() -> Iterator[Closer]:
@@ -49,7 +86,7 @@ def _armed() -> Iterator[Closer]:
 def _after_fork() -> None:
     """Writers notice a fork by themselves. This only frees the parent's files sooner."""
     for closer in _armed():
-        closer.target.disown()
+        closer.target.backend.disown()
 
 
 def _at_exit() -> None:
@@ -57,7 +94,7 @@ def _at_exit() -> None:
     _exiting = True
     with ExitStack() as each_in_turn:
         for closer in _armed():
-            each_in_turn.callback(closer.target.wind_down)
+            each_in_turn.callback(closer.target.backend.wind_down)
             # The collector cannot see this reference. Through a `clock` or a codec it would keep
             # the program's globals alive, and their finalizers would never run.
             closer.target = None

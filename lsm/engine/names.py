@@ -8,7 +8,7 @@ from lsm.engine.writer import Writer
 from lsm.errors import ReadOnlyError
 from lsm.state.catalog import check_name, codec_names
 from lsm.state.partition import Partition
-from lsm.state.pins import Pin, rename_pins
+from lsm.state.pinning import pin_present
 from lsm.state.retention import saved_snapshots
 
 
@@ -23,19 +23,15 @@ def create_snapshot(writer: Writer, name: str, at: object, replace: bool) -> Non
     check_name("snapshot", name)
     replace = flag("replace", replace)
     tip, retention = writer.store.tip, writer.store.retention
-    pin = tip.pin_present() if at is None else retention.pin_at(at)
+    pin = pin_present(tip) if at is None else retention.pin_at(at)
     try:
         tip.sync()
         with writer.installer.lock.hold():
             if name in retention.named and not replace:
                 raise ValueError(f"snapshot {name!r} exists: pass replace=True to move it")
-            _set_named(writer, {**retention.named, name: pin})
-    except BaseException:
-        if retention.named.get(name) is not pin:
-            pin.release()
-        raise
+            writer.installer.amend(snapshots=saved_snapshots({**retention.named, name: pin}))
     finally:
-        del pin
+        pin.release()  # the manifest's own has taken over
     writer.reaper.sweep()
 
 
@@ -43,20 +39,9 @@ def drop_snapshot(writer: Writer, name: str) -> None:
     retention = writer.store.retention
     with writer.installer.lock.hold():
         retention.find(name)
-        _set_named(writer, {key: pin for key, pin in retention.named.items() if key != name})
+        kept = tuple(each for each in saved_snapshots(retention.named) if each.name != name)
+        writer.installer.amend(snapshots=kept)
     writer.reaper.sweep()
-
-
-def _set_named(writer: Writer, named: dict[str, Pin]) -> None:
-    retention = writer.store.retention
-
-    def publish() -> None:
-        rename_pins(retention, dict(named))
-
-    try:
-        writer.installer.amend(publish, snapshots=saved_snapshots(named))
-    finally:
-        named.clear()
 
 
 def create_keyspace(writer: Writer, name: str, keys: str | None, values: object) -> Partition:
@@ -67,15 +52,14 @@ def create_keyspace(writer: Writer, name: str, keys: str | None, values: object)
         if existing := store.catalog.find(name):
             return existing
         number = store.manifest.next_keyspace
-        partition = Partition(number, name, key_codec, value_codec)
         if any(each.name == name for each in store.catalog.all()):
             store.tip.sync()  # or a power cut could undo the drop of its namesake
         saved = SavedKeyspace(number, name, key_codec, value_codec, 0)
         writer.installer.amend(
-            lambda: store.catalog.add(partition),
             keyspaces=(*store.catalog.saved(store.manifest.flushed_seq), saved),
             next_keyspace=number + 1,
         )
+        partition = Partition(number, name, key_codec, value_codec)
         partition = store.catalog.owner_of(partition.prefix) or partition  # as it was read back
     writer.reaper.sweep()
     return partition

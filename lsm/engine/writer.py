@@ -1,4 +1,8 @@
-"""The writer: opens a store, wires its parts together, and closes it."""
+"""The writer: opens a store, wires its parts together, and closes it.
+
+It is the same beside other writers and alone, where its board is private. No writer leads, so none
+has to be replaced. The first to come recovers the store, and the last to go flushes it.
+"""
 
 from __future__ import annotations
 
@@ -6,36 +10,29 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
-from compaction.picker import Job, pick_fresh, pick_undersized
-from compaction.tables import data_bytes
+from compaction.policy import Leveled
 from lsm.base.locks import when_unlocked
 from lsm.base.logs import report_error, warn
 from lsm.base.options import OnProgress, Options, Settings
 from lsm.base.waiting import before_wait
-from lsm.disk import mounts
-from lsm.disk.board import Board
 from lsm.disk.directory import Directory
-from lsm.disk.locking import lock_store
-from lsm.disk.manifest import Manifest, new_store_id, read_manifest, write_manifest
+from lsm.disk.manifest import Manifest, new_store_id, write_manifest
 from lsm.disk.mixtures import check_unmixed
-from lsm.disk.posts import Posts
-from lsm.disk.table_set import TableSet
-from lsm.engine.lifetime import is_exiting
+from lsm.engine.seat import Seat
 from lsm.errors import ClosedError, CorruptionError, Error, ReentrantCallError
-from lsm.memtable.arena import Memtable
+from lsm.sharing.follower import Follower
+from lsm.sharing.guides import ByBoard, ByFiles
 from lsm.state.clock import Clock
-from lsm.state.loaded import LoadedStore, NoStoreError, closed, shut, survey
-from lsm.state.recovery import open_segments, replay_log
-from lsm.upkeep.admission import SLOW_AT_RUNS, Admission
+from lsm.state.loaded import NoStoreError, closed, survey
+from lsm.state.tip import Upkeep
+from lsm.upkeep.admission import Admission
 from lsm.upkeep.compactor import Compactor
 from lsm.upkeep.installer import Installer
 from lsm.upkeep.planner import Planner
+from lsm.upkeep.priority import yield_to_favoured
 from lsm.upkeep.reaper import Reaper
 from lsm.upkeep.scheduler import Scheduler
 from sstable.record import replace
-from wal.log import Log
-
-QUICK_MERGE = 16 << 20
 
 
 def _forked() -> Error:
@@ -44,15 +41,16 @@ def _forked() -> Error:
     )
 
 
-class Writer:
-    _refusal_after_fork = staticmethod(_forked)
-    _is_alone = True  # no other writer has the store, or can come in
+def _inherited() -> Error:
+    return Error("this was begun before the fork: begin it again from the store's handle")
 
+
+class Writer(Upkeep):
     def __init__(self, directory: Directory, options: Options, settings: dict[str, Any]) -> None:
         self._directory = directory
-        self._log: Log | None = None
-        self._board: Board | None = None
-        self._posts: Posts | None = None
+        self._options = options
+        self._seat = seat = Seat(directory, options)
+        self._follower: Follower | None = None
         clock = Clock(options.clock)
         try:
             survey(directory)
@@ -62,20 +60,44 @@ class Writer:
             directory.make()
         except CorruptionError:
             pass  # perhaps only a live writer's directory, caught between two manifests
-        if is_exiting():
-            options = replace(options, background=False)
-            directory.syncs_at_exit = True
-        try:
-            self._open(options, clock, settings)
-        except BaseException:
-            self._abort()
-            raise
+        with seat.visit(), seat.door_opened_after():
+            try:
+                self._open(clock, settings)
+            except BaseException:
+                self._abort()
+                raise
 
-    def _open(self, options: Options, clock: Clock, settings: dict[str, Any]) -> None:
+    # Opening.
+
+    def _open(self, clock: Clock, settings: dict[str, Any]) -> None:
+        directory, options, seat = self._directory, self._options, self._seat
+        seat.lock()
+        if seat.is_first:
+            self._make_or_check(clock, settings)
+            seat.begin_lifetime()
+        board = seat.boards.board
+        clock.board = board if options.shared else None
+        guide = ByFiles(directory, clock, board) if seat.is_first else ByBoard(board)
+        follower = self._follower = Follower(directory, options, guide, seat.boards, self, clock)
+        self.store = follower.store
+        first_new_log = follower.recover() if seat.is_first else 0
+        follower.catch_up()
+        if directory.sync_failure is not None:
+            raise directory.refusal()
+        self._wire(first_new_log)
+        self.store.retention.note_later_time()
+        if seat.is_first:
+            self._tidy_as_first()
+            seat.let_others_in()
+        self.configure(settings)
+        if options.shared:
+            self.scheduler.epochs.note()
+        self.scheduler.start()
+
+    def _make_or_check(self, clock: Clock, settings: dict[str, Any]) -> None:
         directory = self._directory
-        self._lock(options)
         try:
-            listing = survey(directory)
+            check_unmixed(directory, survey(directory))
         except NoStoreError:
             now = clock.now()
             first = Manifest(
@@ -86,82 +108,63 @@ class Writer:
             )
             directory.remove(directory.name(1, "tmp"))  # of a creation that was cut short
             write_manifest(directory, 1, first)
-            listing = survey(directory)
-        check_unmixed(directory, listing)
-        number = listing.numbers["manifest"][-1]
-        manifest = read_manifest(directory, directory.name(number, "manifest"))
-        tables = TableSet(directory, options.cache_size)
-        store = self.store = LoadedStore(directory, options, manifest, tables, clock)
-        self._recover([n for n in listing.numbers["log"] if n >= manifest.first_log])
 
-        self.reaper = Reaper(directory, tables, number, manifest)
-        self.installer = Installer(store, self.reaper, max(manifest.next_file, listing.highest + 1))
-        self._wire(Admission, Scheduler)
-        directory.mark_created()
-        self._take_seat()
-        self.reaper.clear_leftovers()
-        store.retention.note_later_time()
-        self.configure(settings)
+    def _wire(self, first_new_log: int) -> None:
+        store, policy = self.store, Leveled(self._options.shape)
+        self.reaper = Reaper(store)
+        self.installer = Installer(store, self.reaper)
+        self.compactor = Compactor(store, policy, self.installer, self.reaper)
+        self.planner = Planner(store, policy, self.compactor)
+        self.scheduler = Scheduler(store, policy, self.compactor, self.planner, self.reaper)
+        parts = self.compactor, self.planner, self.scheduler
+        self.admission = Admission(store, policy, *parts, first_new_log)
+        self._directory.on_failure(self._refuse_writes)
+
+    def _tidy_as_first(self) -> None:
+        self._directory.mark_created()
+        if self._options.shared:  # later writers could not tell where a recovered log ends
+            self.scheduler.flush()
+        self.reaper.sweep()
         try:
             self.planner.tag_placeholders()
         except (OSError, CorruptionError) as error:  # which must not stop an open
-            warn(directory.path, f"could not upgrade a table: {error}")
-        self.scheduler.start()
-
-    def _lock(self, options: Options) -> None:
-        lock_store(self._directory, options.timeout)
-
-    def _take_seat(self) -> None:
-        """Show read-only handles our commits and snapshots. Without that they look at the files."""
-        directory, tip = self._directory, self.store.tip
-        place, seats, is_short = directory.place(), directory.seats(), directory.check_room()
-        with suppress(OSError):
-            lifetime = seats.wipe()
-            if directory.system.type_at(place) in mounts.IN_PLACE and not is_short:
-                board, posts = seats.take(lifetime, directory.names_lock, must_post=False)
-                self._board, self._posts = board, posts
-                tip.board, tip.pins.posts = board, posts
-                board.publish()
-
-    def _wire(self, admission: type[Admission], scheduler: Callable[..., Scheduler]) -> None:
-        store = self.store
-        self.compactor = Compactor(store, self.installer, self.reaper)
-        self.planner = Planner(store, self.compactor)
-        self.scheduler = scheduler(store, self.compactor, self.planner, self.reaper)
-        parts = self.installer, self.compactor, self.planner, self.scheduler
-        self.admission = admission(store, *parts)
-        store.tip.make_room = self.admission.make_room
-        store.tip.flush = self._flush_if_free
-        store.tip.on_fork = self.disown
-        self._directory.on_failure(self._refuse_writes)
-
-    def _recover(self, numbers: list[int]) -> None:
-        store, tip = self.store, self.store.tip
-        with open_segments(self._directory, numbers) as segments:
-            good = replay_log(store, segments, self._directory.noted_log())
-        if numbers:
-            store.first_new_log = numbers[-1] + 1
-            if not tip.view.memtables:
-                tip.add_memtable(Memtable(0))
-            tip.view.memtables[0].next_log = store.first_new_log  # segments after a torn one too
-        self._log = Log(self._directory, store.manifest.store_id, store.first_new_log)
-        tip.attach(self._log, self._log.sync)
-        for number, size in good.items():
-            if size:
-                self._log.adopt(number, size)
+            warn(self._directory.path, f"could not upgrade a table: {error}")
 
     def configure(self, given: dict[str, Any]) -> None:
         retention = self.store.retention
         if replace(retention.settings, **given) != retention.settings:
             retention.horizon()  # what the old settings let go stays gone
             self.store.tip.sync()
-            self._save_settings(given)
+            with self.installer.lock.hold():  # another handle may have changed the rest meanwhile
+                self.installer.amend(settings=replace(retention.settings, **given))
             self.reaper.sweep()
 
-    def _save_settings(self, given: dict[str, Any]) -> None:
-        retention = self.store.retention
-        retention.configure(replace(retention.settings, **given))
-        self.installer.install()
+    # For the tip.
+
+    def make_room(self, record_size: int, arena_size: int) -> None:
+        self.admission.make_room(record_size, arena_size)
+
+    def give_way(self) -> None:
+        yield_to_favoured(self.store)
+        self.store.peers.await_commit()
+
+    def run_epoch(self) -> None:
+        self.scheduler.run_epoch()
+
+    def flush_if_free(self) -> None:
+        before_wait()
+        with suppress(ReentrantCallError):
+            self.scheduler.flush()
+            self.admission.wait_for_upkeep()
+            self.scheduler.follow_up()
+
+    def sync_log(self) -> None:
+        self.store.peers.sync()
+
+    def after_fork(self) -> None:
+        self.disown()
+
+    # For the handle.
 
     def sync(self) -> None:
         self.scheduler.run_epoch_if_due()
@@ -190,32 +193,29 @@ class Writer:
         self.installer.let_values_go()
         self.reaper.sweep()
 
-    def _flush_if_free(self) -> None:
-        """For a write that can do without, if it has interrupted a flush."""
-        before_wait()
-        with suppress(ReentrantCallError):
-            self.scheduler.flush()
-            self.admission.wait_for_upkeep()
-            self.scheduler.follow_up()
-
     def _refuse_writes(self) -> None:
-        self.store.tip.write_refusal = self._directory.refusal
-        report_error(self._directory.path, str(self._directory.refusal()))
+        directory, board = self._directory, self.store.peers.board
+        if directory.sync_failure and not board.failure:
+            board.announce_failure(directory.sync_failure)
+        self.store.tip.refuse_writes(directory.refusal)
+        report_error(directory.path, str(directory.refusal()))
+
+    # Closing.
 
     def close(self) -> None:
-        tip = self.store.tip
+        tip, seat = self.store.tip, self._seat
         with suppress(Error):
             tip.check_open()  # which notices a fork
         if self._directory.closed:
             self._directory.close()  # Ctrl-C may have come between that and the unlocking
             return
-        tip.refusal = closed
-        self.compactor.merges_stopped = True
-        self.scheduler.stop()
+        tip.refuse(closed)
+        self._stop_upkeep()
         try:
             with self.compactor.merge_lock.hold(False), self.scheduler.gate.hold(False):
                 if not self._directory.closed:
-                    self._save_and_release()
+                    with seat.visit(), seat.door_opened_after():
+                        self._save_and_release()
         except ReentrantCallError:
             # The call that we interrupted must unwind first, and the process may not live so long.
             when_unlocked(self.close)
@@ -224,10 +224,18 @@ class Writer:
         else:
             self.scheduler.join()
 
+    def _stop_upkeep(self) -> None:
+        self.compactor.merges_stopped = True
+        self.scheduler.stop()
+
     def _save_and_release(self) -> None:
+        """Only the last writer flushes, or short-lived processes would make a table each."""
+        with self.compactor.flush_lock.hold(False), self.installer.lock.hold(False):
+            pass  # our threads are done with them
+        self._seat.find_out_if_alone()
         refused = False
         try:
-            self._save(for_good=True)
+            self._save(self._leave_in_tables) if self._seat.is_alone else self._sync_for_others()
         except ReentrantCallError:
             refused = True
             raise
@@ -238,7 +246,7 @@ class Writer:
 
     def wind_down(self) -> None:
         """At exit: save everything, and go on working without threads."""
-        tip = self.store.tip
+        tip, directory = self.store.tip, self._directory
         try:
             tip.check_open()
         except Error:
@@ -246,108 +254,112 @@ class Writer:
             return
         self.scheduler.stop()
         self.scheduler.join()
-        self._directory.syncs_at_exit = True
+        directory.syncs_at_exit = True
         self.scheduler.go_on_without_threads()
         with suppress(ClosedError):  # by a daemon thread
-            self._save(for_good=False)
+            if not self._seat.is_alone and not directory.is_removed():
+                self._sync_for_others()
+                for segment in tip.log.segments[:]:
+                    directory.synced_at_exit(segment.fd)
+            if not self._seat.has_company():
+                self._save(self._flush_at_exit)
 
-    def _save(self, *, for_good: bool) -> None:
+    def _sync_for_others(self) -> None:
+        tip = self.store.tip
+        if self._directory.is_removed():
+            return
+        if tip.bytes_committed or tip.synced_seq < tip.seq:
+            self.scheduler.epochs.note()
+            self.scheduler.epochs.log()
+        if tip.synced_seq < tip.seq:
+            tip.sync()
+
+    def _save(self, flush: Callable[[], None]) -> None:
         """Leave everything in tables: then no loss of a file can pass for a torn tail."""
-        store, directory = self.store, self._directory
+        tip, directory = self.store.tip, self._directory
         if directory.is_removed():
             return
+        tip.catch_up()
         if directory.sync_failure is not None:
-            if store.tip.synced_seq < store.tip.seq:
+            if tip.synced_seq < tip.seq:
                 raise directory.refusal()
             return
         try:
-            store.retention.note_time()
-            self.scheduler.flush()
-            if for_good:
-                self._merge_briefly()
-            elif not self.compactor.merge_lock.is_held():  # by a daemon thread
-                with self.compactor.merge_lock.hold():
-                    self._merge_briefly()
-            if self.installer.in_doubt or self._has_unsaved_history():
-                self.installer.install()
-            self.installer.let_values_go()
-            if for_good:
-                with self.installer.lock.hold():
-                    self.reaper.forget_readers()
-                    self.reaper.clear_leftovers()
-                    directory.seal()
-            else:
-                self.reaper.sweep()
-                self._seal_while_open()
+            flush()
         except (OSError, CorruptionError) as error:
             if directory.is_removed():
                 return
             if directory.sync_failure is not None:
                 raise
-            store.tip.sync()
+            tip.sync()
             warn(directory.path, f"closed with its last commits in the log: {error}")
             with suppress(OSError):
                 self.installer.install()
 
-    def _seal_while_open(self) -> None:
-        """Under the locks of all who make files, so that the next of them breaks it."""
-        gate, install = self.scheduler.gate, self.installer.lock
-        if self._is_alone and not (gate.is_held() or install.is_held()):
+    def _leave_in_tables(self) -> None:
+        self.compactor.merge_lock.widen(True)
+        with suppress(OSError):
+            self.admission.finish_begun_segment()
+        self.store.retention.note_time()
+        self.scheduler.flush()
+        self._merge_briefly()
+        self._save_history()
+        self.store.leases.end(but=self.store.tip.view.lease)
+        self.store.peers.board.end_all_writing()  # what other threads have begun will not be listed
+        self.reaper.discard(())
+        self._directory.seal()
+
+    def _flush_at_exit(self) -> None:
+        """Daemon threads may still be at work, and must not be waited for."""
+        merge, gate, install = self.compactor.merge_lock, self.scheduler.gate, self.installer.lock
+        self.store.retention.note_time()
+        self.scheduler.flush()
+        if not merge.is_held():
+            with merge.hold():
+                self._merge_briefly()
+        self._save_history()
+        self.reaper.sweep()
+        if self._seat.is_alone and not (gate.is_held() or install.is_held()):
+            # Under the locks of all who make files, so that the next of them breaks the seal.
             with gate.hold(), install.hold(), self._directory.names_lock.hold():
                 self._directory.seal()
 
     def _merge_briefly(self) -> None:
-        """A store that is only ever open for a moment has no other time for this."""
-        store, shape = self.store, self.store.options.shape
         self.compactor.merges_stopped = False
         try:
-            if len(store.tree.fresh) >= SLOW_AT_RUNS:
-                self._merge_if_quick(pick_fresh(store.tree, shape))
-            self._merge_if_quick(pick_undersized(store.tree, shape, SLOW_AT_RUNS))
+            self.planner.merge_briefly()
         finally:
-            self.compactor.merges_stopped = store.tip.refusal is not None
+            self.compactor.merges_stopped = self.store.tip.refusal is not None
 
-    def _merge_if_quick(self, job: Job | None) -> None:
-        if job is not None and data_bytes(job.tables) <= QUICK_MERGE:
-            self.planner.run_unasked(job)
-
-    def _has_unsaved_history(self) -> bool:
+    def _save_history(self) -> None:
         manifest, retention = self.store.manifest, self.store.retention
         noted = manifest.epochs[-1][1] if manifest.epochs else 0
-        return retention.watermark() > manifest.watermark or noted < manifest.flushed_seq
+        if retention.watermark() > manifest.watermark or noted < manifest.flushed_seq:
+            self.installer.install()
+        self.installer.let_values_go()
 
     def _abort(self) -> None:
         """Undo an open that failed."""
         if hasattr(self, "scheduler"):
-            self.compactor.merges_stopped = True
-            self.scheduler.stop()
+            self._stop_upkeep()
         with self._directory.names_lock.hold():
             self._release()
 
     def _release(self) -> None:
         self._directory.closed = True  # whatever is still running can change no file from here on
         try:
-            self._leave_seat()
-            if self._board is not None and self._is_alone:
-                with suppress(ClosedError):  # by a close that came within this one
-                    self._directory.seats().clear_away()
-            if self._log is not None:
-                self._log.retire(1 << 62)
-                shut(self.store.tip)
-                self.store.tables.close()
+            self._seat.leave()
+            self._seat.clear_away()
+            if self._follower is not None:
+                self._follower.store.tip.log.retire(1 << 62)
+                self._follower.stop(closed)
         finally:
             self._directory.close()
 
-    def _leave_seat(self) -> None:
-        for part in self._board, self._posts:
-            if part is not None:
-                part.leave()
-
     def disown(self) -> None:
         """In a forked child: drop the parent's descriptors, and touch nothing else."""
-        self._leave_seat()
+        self._seat.leave()
         self._directory.close()
-        if self._log is not None:
-            shut(self.store.tip, self._refusal_after_fork)
-            self._log.abandon()
-            self.store.tables.close()
+        if self._follower is not None:
+            self._follower.stop(_inherited if self._options.shared else _forked)
+            self._follower.store.tip.log.abandon()

@@ -12,11 +12,12 @@ from lsm.base.options import Duration, seconds
 from lsm.base.threads import monotonic
 from lsm.disk.lock_file import LOCK
 from lsm.disk.seats import watch_board
-from lsm.errors import ClosedError, Error, SnapshotTooOldError
+from lsm.errors import ClosedError, SnapshotTooOldError
 from lsm.past.changes import Change, decoded, rows_between
 from lsm.past.spill import Row
 from lsm.past.vigil import Vigil
 from lsm.state.loaded import LoadedStore, closed
+from lsm.state.pinning import pin_present
 from lsm.state.pins import Pin
 
 LOOK_AGAIN = 0.5  # seconds, for what the board does not show
@@ -29,8 +30,7 @@ class _Lookout:
 
     def __init__(self, store: LoadedStore, refresh: Callable[[], None] | None) -> None:
         self._store, self._refresh = store, refresh
-        pins = store.tip.pins
-        self.vigil = Vigil(store.tip, pins.board if pins.is_shared else None)
+        self.vigil = Vigil(store.tip, store.peers.board if store.peers.may_write else None)
         self._refresh_due = -inf
 
     def last_seq(self) -> int:
@@ -64,8 +64,6 @@ class _Backlog:
                 f"a writer has collected the changes after commit {since}, which this handle"
                 " did not hold: keep them with keep_history or a named snapshot"
             )
-        if self.through < since:
-            raise Error(f"the writer has taken back commit {since}, which failed")
         self.read_through = since  # the last commit whose rows have all been taken
         self._rows = rows_between(view, since, self.through)
         self._ahead: Row | None = None
@@ -86,7 +84,7 @@ def _start(store: LoadedStore, since: int | None, follow: bool) -> tuple[Pin, in
     """A feed's first pin, and its first position."""
     tip = store.tip
     if since is None and follow:
-        pin = tip.pin_present(False, True)
+        pin = pin_present(tip, False, True)
         return pin, pin.seq
     try:
         pin = store.retention.pin_at(since, feed=True)
@@ -96,7 +94,7 @@ def _start(store: LoadedStore, since: int | None, follow: bool) -> tuple[Pin, in
             raise
         # Other processes commit between a look at `seq` and this call. Until those commits are
         # flushed, the memtables have every one of them.
-        return tip.pin_present(False, True), index(since)
+        return pin_present(tip, False, True), index(since)
 
 
 class Feed:

@@ -1,24 +1,15 @@
-"""The names that a revert changes: in its manifest, and then in memory with its commit."""
+"""The names that a revert changes, in the manifest that is its commit."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from compaction.horizon import RangeDelete
 from lsm.disk.manifest import SavedKeyspace
 from lsm.state.loaded import LoadedStore
 from lsm.state.partition import Partition
-from lsm.state.pins import Pin, rename_pins
+from lsm.state.pins import Pin
 from lsm.state.retention import saved_snapshots
-
-if TYPE_CHECKING:
-    from lsm.base.process import Uninterrupted
-    from lsm.state.range_deletes import Tombstone
-    from lsm.state.tip import Tip
-else:
-    from cython.cimports.lsm.base.process import Uninterrupted
-    from cython.cimports.lsm.state.range_deletes import Tombstone
-    from cython.cimports.lsm.state.tip import Tip
 
 
 class Renaming:
@@ -54,18 +45,3 @@ class Renaming:
             cleared = [RangeDelete(each.prefix, each.end, seq) for each in self.dropped]
             fields["range_deletes"] = (*store.manifest.range_deletes, *cleared)
         return fields
-
-    def publish(self) -> None:
-        """The end of the step that installs the manifest, so it runs no Python code."""
-        store = self._store
-        tip: Tip = store.tip
-        with Uninterrupted():
-            for partition in self.dropped:
-                partition.dropped = tip.last_drop = tip.seq
-                ranges = tip.view.ranges
-                ranges.add(Tombstone(partition.prefix, partition.end, tip.seq))
-                if tip.recent.watchers:
-                    tip.recent.last.is_gap = True  # the commit is more than its run
-            for partition in self.made:
-                store.catalog.add(partition)
-            rename_pins(store.retention, {**store.retention.named, **self.snapshots})

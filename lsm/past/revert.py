@@ -58,15 +58,15 @@ def revert(
                 check_unused(store, save_as)
                 plan = _Plan(store, past, only)
                 try:
-                    rows = RowStream(plan.rows(writer.installer.show_progress))
+                    rows = RowStream(plan.rows(store.peers.board.beat))
                     written = output.write_run([rows], KEEP_ALL, Surroundings(), 1)
                     names = plan.renaming
                     if save_as is not None:
                         names.snapshots[save_as] = plan.present.pin
                     if written:
-                        install_run(writer, written, names.publish, **names.manifest_fields())
+                        install_run(writer, written, **names.manifest_fields())
                     elif names.made or names.snapshots:
-                        writer.installer.amend(names.publish, **names.manifest_fields())
+                        writer.installer.amend(**names.manifest_fields())
                     outcome = plan.finish()
                 finally:
                     plan.release()

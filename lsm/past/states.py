@@ -24,6 +24,7 @@ from lsm.state.catalog import DEFAULT
 from lsm.state.kinds import KEYS
 from lsm.state.loaded import LoadedStore
 from lsm.state.partition import Lens, Partition
+from lsm.state.pinning import pin_present, pin_twin
 from lsm.state.spans import Spans
 from lsm.state.view import View
 from lsm.upkeep.compactor import EVERYTHING
@@ -36,15 +37,15 @@ def pin_state(store: LoadedStore, state: object) -> PastAccess:
     """A hold of our own on a snapshot's access, a name, a sequence number, a time, or None."""
     tip = store.tip
     if state is None:
-        pin = tip.pin_present()
+        pin = pin_present(tip)
     elif isinstance(state, PastAccess):
         held = state.pin
         state.check_open()
         if state.tip is not tip:
             raise ValueError("that snapshot is another handle's: give its name or its seq")
-        pin = tip.pin_twin(held)
+        pin = pin_twin(tip, held)
     elif isinstance(state, str):
-        pin = tip.pin_twin(store.retention.view_of(state))
+        pin = store.retention.view_of(state)
     elif isinstance(state, datetime) or (hasattr(state, "__index__") and type(state) is not bool):
         pin = store.retention.pin_at(state)
     else:

@@ -10,7 +10,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from functools import partial
 
-from compaction.garbage import enqueue, still_needed
+from compaction.garbage import still_needed, with_figures
 from compaction.horizon import Horizon, RangeDelete
 from compaction.picker import BOTTOM
 from compaction.surroundings import Surroundings
@@ -197,7 +197,7 @@ class _Repair:
         )
         around = Surroundings(ranges, last_delta=seq)
         written = writer.write_run([RowStream(rows)], horizon, around, seq)
-        return [enqueue(each, (), lambda table, key: False, seq) for each in written]
+        return [with_figures(each, (), lambda table, key: False, seq) for each in written]
 
     def _run_rows(self, run: Tables, others: tuple[Tables, ...]) -> Iterator[Row]:
         for table in run:

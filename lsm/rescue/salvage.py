@@ -11,12 +11,12 @@ from compaction.horizon import RangeDelete
 from compaction.tables import TableInfo
 from lsm.disk.directory import Directory
 from lsm.errors import CorruptionError, FormatError
+from lsm.memtable.records import MalformedRecordError, operations
 from lsm.rescue.losses import Gap, LostCommits
 from lsm.state.kinds import APART, DELETE_RANGE, DROP_KEYSPACE, EXPIRED, EXPIRING, split_time
-from lsm.state.replay import MalformedRecordError, operations
 from sstable.file import TableFile
 from sstable.salvage import Row, Wreck
-from wal.reader import NewerLogError, SegmentReader
+from wal.reader import NewerLogError, read_copy
 
 LAST_SEQ = 1 << 59  # the most that a manifest takes
 EVERY_KEY = (b"", b"\xff" * 6)
@@ -184,7 +184,7 @@ class LogSalvage:
             self._broken = True
             return
         try:
-            reader = SegmentReader(content, store_id, number)
+            reader = read_copy(content, store_id, number)
         except NewerLogError as error:
             raise FormatError(f"{path} has a newer {error}") from None
         while True:

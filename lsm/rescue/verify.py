@@ -10,6 +10,7 @@ from compaction.tables import TableInfo
 from lsm.base.logs import warn
 from lsm.base.options import OnProgress, Path
 from lsm.disk.directory import Directory
+from lsm.disk.log_files import LogFiles, open_segments
 from lsm.disk.manifest import Manifest, read_manifest
 from lsm.disk.mixtures import check_unmixed
 from lsm.disk.run_writer import Progress
@@ -19,7 +20,6 @@ from lsm.memtable.streams import CommitStream
 from lsm.rescue.salvage import Damage, TableSalvage
 from lsm.state.kinds import APART, split_parts
 from lsm.state.loaded import LoadedStore, survey
-from lsm.state.recovery import LogFiles, open_segments
 from lsm.values.reader import pieces_of
 from sstable.cache import BlockCache
 from sstable.file import TableFile

@@ -1,4 +1,1 @@
-"""Working beside other handles: following their commits, and taking turns with them.
-
-These parts stand in for those of `upkeep` and `state` that assume one writer. `engine` wires them.
-"""
+"""Loads a store, and keeps it up with the log and the manifests, whichever handle wrote them."""

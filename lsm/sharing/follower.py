@@ -1,164 +1,93 @@
-"""Loads a store that others are writing, and finds the files to bring it up to date.
+"""Loads a store, and finds the files to keep it up to date. Every handle has one follower.
 
-A follower takes a shared `flock`, its lease, on each manifest that it adopts, and the view keeps
-that. A writer deletes an old manifest, and the tables that only it lists, once it can lock it
-exclusively. So a follower needs no descriptor for each table, and one that dies holds nothing. The
-log is not held: it is opened at once.
-
-On its own this is a read-only handle, which changes nothing on disk.
+A writer learns of its own manifests and segments in the same way as of another handle's: it makes
+the file, tells the board, and catches up.
 """
 
 from __future__ import annotations
 
-import weakref
 from collections.abc import Callable, Iterable
 from contextlib import suppress
-from functools import partial
-from typing import NamedTuple, TypeVar
 
 from lsm.base.options import Options
-from lsm.base.process import Descriptor
 from lsm.base.threads import monotonic, pause
 from lsm.base.waiting import before_wait
-from lsm.disk.board import Board
-from lsm.disk.directory import Directory, Listing
-from lsm.disk.lock_file import LOCK
-from lsm.disk.manifest import Manifest, decode
-from lsm.disk.mixtures import check_unmixed
-from lsm.disk.seats import watch_board
-from lsm.disk.table_set import TableSet
-from lsm.errors import CorruptionError, Error, ReadOnlyError
-from lsm.sharing.agreement import SharedRetention
+from lsm.disk.directory import Directory
+from lsm.disk.leases import MOST_SEGMENTS, Lease, Leases
+from lsm.disk.log_files import LogFiles, appending_reader
+from lsm.errors import CorruptionError, Error
+from lsm.memtable.records import MalformedRecordError, SkippedCommitError
+from lsm.sharing.guides import ByBoard, ByFiles
 from lsm.sharing.replayer import Replayer
 from lsm.state.clock import Clock
-from lsm.state.loaded import LoadedStore, closed, shut, survey
-from lsm.state.recovery import LogFiles
-from lsm.state.replay import MalformedRecordError, SkippedCommitError
-from lsm.upkeep.worker import Worker
-from lsm.values.reader import ValueReader
-from sstable.run import Run
+from lsm.state.loaded import Boards, LoadedStore
+from lsm.state.tip import Upkeep
+from lsm.state.view import View
 from wal.frame import salt
 from wal.reader import SegmentReader
-from wal.tail import Tail
-
-T = TypeVar("T")
 
 PATIENCE = 60.0  # seconds, against a writer that replaces every manifest before we have it
-MOST_SEGMENTS = 1 << 31  # a position has room for twice as many
+BEYOND_THE_LOG = (1 << 64) - 1  # as a position
+
+Tails = dict[int, SegmentReader]  # by their segments' numbers
 
 
 class _Overtaken(Exception):
     """A writer moved on while we were looking."""
 
 
-class _Found(NamedTuple):
-    number: int
-    manifest: Manifest
-    runs: tuple[Run, ...]
-    values: ValueReader
-    lease: Descriptor
-
-
-def _read_only() -> Error:
-    return ReadOnlyError("the store is open read-only")
-
-
-def _call_weakly(method: weakref.WeakMethod[Callable[[], None]]) -> None:
-    if (call := method()) is not None:
-        with suppress(Exception):  # the next read meets it too, and raises it
-            call()
-
-
-def _through(lease: Descriptor, call: Callable[[int], T]) -> T:
-    """Another thread may close the store meanwhile, and the lease with it."""
-    try:
-        return call(lease.fileno())
-    finally:
-        if lease.fileno() < 0:
-            raise closed()
-
-
 class Follower:
-    is_private = False  # a forked child shares a reader's leases, and goes on reading
+    """Its `store` has the newest manifest. `catch_up` or `recover` then reads the log."""
 
-    def __init__(self, directory: Directory, options: Options) -> None:
+    def __init__(
+        self,
+        directory: Directory,
+        options: Options,
+        guide: ByBoard | ByFiles,
+        boards: Boards,
+        upkeep: Upkeep,
+        clock: Clock,
+    ) -> None:
         self._directory = directory
-        self._tables = TableSet(directory, options.cache_size)
-        self._leases: weakref.WeakSet[Descriptor] = weakref.WeakSet()
+        self._guide = guide
+        self._leases = leases = Leases(directory, options)
         self._examined: object = None  # where the log was last found to end without damage
-        clock = Clock(options.clock)
-        self._check_directory()
-        for _ in self._attempts():
-            with suppress(_Overtaken):
-                number = self._newest_manifest()
-                lease = self._lease(number)
-                break
-        manifest = self._read(number, lease)
-        self.store = LoadedStore(directory, options, manifest, self._tables, clock)
-        self.store.retention = self._retention = SharedRetention(self.store)
-        tip = self.store.tip
-        tip.view.lease = lease
-        tip.pins.keeps_all = True
-        self.replayer = Replayer(self.store, number, self.catch_up)
-        self._prepare()
-        self.catch_up()
-        if options.shared:
-            tip.link = self.replayer
-        self.store.retention.note_later_time()
-        self._stop_ticking: Callable[[], object] = lambda: None
-        if options.shared and options.read_only and options.background:
-            tip.on_fork = partial(_call_weakly, weakref.WeakMethod(self._start_ticking))
-            self._start_ticking()
+        try:
+            for _ in self._attempts():
+                with suppress(_Overtaken):
+                    lease = self._lease(guide.newest_manifest())
+                    break
+            link = Replayer(lease.number, leases.read(lease), boards, options, self.catch_up)
+            self.store = LoadedStore(directory, options, leases, lease, boards, link, upkeep, clock)
+        except BaseException:
+            leases.end()  # or a traceback would keep the files
+            raise
+        self.replayer = link
 
-    def _check_directory(self) -> None:
-        check_unmixed(self._directory, self._survey())
+    def recover(self) -> int:
+        """For the first writer: read all the log that is whole, and go by the board from then on.
 
-    def _start_ticking(self) -> None:
-        """Catch up once an epoch, or an idle reader would keep replaced files."""
-        tick = partial(_call_weakly, weakref.WeakMethod(self.catch_up))
-        ticker = Worker("lsm-epoch", lambda: None, tick, self.store.options.epoch)
-        self._stop_ticking = weakref.finalize(self, ticker.stop)
-        ticker.start()
-
-    def _prepare(self) -> None:
-        self._board: Board | None = None
-        self._watched = 0  # the inode of its file
-        self.store.tip.pins_hold_views = True
-        self.store.tip.write_refusal = _read_only
-
-    def refresh(self) -> None:
-        tip = self.store.tip
-        tip.check_open()
-        if self._directory.is_replaced():
-            raise Error(f"{self._directory.path} is another store now: open it afresh")
-        self.catch_up()
-        tip.check_open()
-        self.store.retention.note_later_time()
-
-    def close(self) -> None:
-        self._stop_ticking()
-        self._directory.close()
-        shut(self.store.tip)
-        if self._board is not None:
-            self._board.leave()
-        self.release()
-
-    def release(self, *, but: object = None) -> None:
-        """Let go of the files, whatever scans are still open."""
-        for lease in list(self._leases):
-            if lease is not but:
-                lease.close()
-        if but is None:
-            self.replayer.stop()
-            self._tables.close()
+        Returns the number of the next segment. Nothing is ever appended to an earlier one.
+        """
+        store, board = self.store, self.store.peers.board
+        listing = self._directory.listing()
+        tails = self._advance(BEYOND_THE_LOG)
+        for number, tail in sorted(tails.items()):
+            if tail.offset:
+                store.tip.log.adopt(number, tail.offset)
+        if tails:
+            self.replayer.skip_to(store.tip, max(tails) + 1)
+        if len(listing.numbers["manifest"]) > 1:
+            self._directory.sync_directory()  # the last writer may have died before it did
+        board.raise_next_file(max(store.manifest.next_file, listing.highest + 1))
+        board.announce_manifest(self.replayer.manifest_number)
+        self._guide = ByBoard(board)
+        return max(tails, default=0) + 1
 
     def catch_up(self) -> None:
         """Take in every commit and manifest that was there when this began."""
         before_wait()
-        board = self._watch()
-        head, news = (board.head, board.news) if board else (0, 0)
-        if board and not (board.publishes and self._is_watching()):
-            board = None
+        board, head, news = self._guide.listen()
         for _ in self._attempts():
             with suppress(_Overtaken):
                 goal = self._end_of_log(head)
@@ -168,7 +97,11 @@ class Follower:
                 self._advance(goal)
                 break
         self.replayer.note_heard(board, head, news)
-        self._retention.tidy()
+        self._tidy()
+
+    def stop(self, refusal: Callable[[], Exception]) -> None:
+        self.store.shut(refusal)
+        self.replayer.stop()
 
     def _attempts(self) -> Iterable[None]:
         deadline = monotonic() + PATIENCE
@@ -177,73 +110,103 @@ class Follower:
             pause(0.0002)
         raise Error(f"the manifest of {self._directory.path} stayed locked for {PATIENCE:.0f} s")
 
-    def _advance(self, goal: int) -> None:
+    def _end_of_log(self, head: int) -> int:
+        if isinstance(self._guide, ByBoard):
+            return head
+        tail = self.replayer.tail
+        newest = min(max(self._guide.newest_segments(), default=0), 2 * MOST_SEGMENTS - 1)
+        if newest > tail.number:
+            try:
+                tail = self._open_tail(newest)
+            except FileNotFoundError:  # it is in tables by now
+                return newest << 32
+        return int(tail.end())
+
+    def _advance(self, goal: int) -> Tails:
         """Takes hold of the files first and reads them after, so as to outrun the writers."""
-        replayer = self.replayer
-        number = self._newest_manifest()
+        store, guide, replayer = self.store, self._guide, self.replayer
+        by_files = isinstance(guide, ByFiles)
+        if code := store.peers.board.failure:
+            self._directory.hear_of_failure(code)
+        number = guide.newest_manifest()
         lease = self._lease(number) if number > replayer.manifest_number else None
-        noted = self._noted_log()
+        noted = self._directory.noted_log() if by_files else 0
         tails = self._open_tails()
         try:
-            found = None if lease is None else self._find(number, lease)
+            found = None if lease is None else self._find(lease)
             try:
-                reached = replayer.advance(self.store, found, tails, goal)
+                reached = replayer.advance(store, found, tails, goal)
             except (MalformedRecordError, SkippedCommitError) as error:
                 raise self._bad_record(error) from None
-            if not reached or self._is_suspect(tails, noted):
+            if not reached or (by_files and self._is_suspect(tails, noted)):
                 self._examine(tails, noted)
         except CorruptionError:
-            if self._newest_manifest() == number:
+            if guide.newest_manifest() == number:
                 raise
             raise _Overtaken from None
         finally:
             lease = found = None  # or a traceback would keep files from being deleted
-        if not reached and self._newest_manifest() != number:
+        if not reached and guide.newest_manifest() != number:
             raise _Overtaken
+        tail = replayer.tail
+        if not by_files and tail.position() < goal and store.tip.refusal is None:
+            path = self._directory.name(tail.number + tail.ended, "log")
+            raise CorruptionError("a commit of another handle cannot be read", path, tail.offset)
+        return tails
 
-    def _find(self, number: int, lease: Descriptor) -> _Found:
-        manifest = self._read(number, lease)
-        if manifest.store_id != self.store.manifest.store_id:
-            raise Error(f"{self._directory.path} is another store now: open it afresh")
-        runs, values = self._tables.runs(manifest.tree), self._tables.values(manifest)
-        return _Found(number, manifest, runs, values, lease)
-
-    def _read(self, number: int, lease: Descriptor) -> Manifest:
-        path = self._directory.name(number, "manifest")
-        manifest = decode(_through(lease, self._directory.read_all), path)
-        if manifest.first_log >= MOST_SEGMENTS:
-            raise CorruptionError("a counter has no room to grow", path)
-        return manifest
-
-    def _lease(self, number: int) -> Descriptor:
-        """It is closed and never unlocked: a forked child may be sharing it."""
-        directory = self._directory
-        path = directory.name(number, "manifest")
+    def _lease(self, number: int) -> Lease:
         try:
-            lease = Descriptor(directory.system.open(path), private=self.is_private)
+            lease = self._leases.take(number)
         except FileNotFoundError:
-            if directory.is_link(path):
+            path = self._directory.name(number, "manifest")
+            if self._directory.is_link(path):
                 raise
-            if self._newest_manifest() == number:
+            if self._guide.newest_manifest() == number:
                 raise CorruptionError("the file is missing", path) from None
             raise _Overtaken from None
-        self._leases.add(lease)
-        locked = _through(lease, partial(directory.try_lock, exclusive=False))
-        if not locked or not directory.exists(path):
-            lease.close()
+        if lease is None:
             raise _Overtaken
         return lease
 
-    def _open_tails(self) -> dict[int, Tail]:
+    def _find(self, lease: Lease) -> View:
+        store, manifest = self.store, self._leases.read(lease)
+        view = store.tip.view
+        # An earlier release could take back an ingest that had failed at its last step.
+        went_back = manifest.flushed_seq < view.manifest.flushed_seq
+        went_back &= lease.number > self.replayer.manifest_number
+        if manifest.store_id != view.manifest.store_id or went_back:
+            raise Error(f"{self._directory.path} is another store now: open it afresh")
+        return store.view_under(lease, view.ranges, store.tip.clock)
+
+    def _open_tails(self) -> Tails:
         """Newest first, as writers delete the oldest first: so if one opens, all after it have."""
-        tails: dict[int, Tail] = {}
+        tails: Tails = {}
         current = self.replayer.tail.number
-        for number in self._newest_segments():
+        for number in self._guide.newest_segments():
             with suppress(FileNotFoundError):
                 while number > current and number not in tails:  # a listing may miss a new one
                     tails[number] = self._open_tail(number)
                     number -= 1
         return tails
+
+    def _open_tail(self, number: int) -> SegmentReader:
+        directory, store, begun = self._directory, self.store, self.replayer.begun
+        if begun is not None and begun.number == number:
+            return begun
+        key = salt(store.manifest.store_id, number)
+        if isinstance(self._guide, ByFiles):
+            return SegmentReader(number, directory, directory.read_log(number), key)
+        return appending_reader(directory, number, key, store.options.memtable_capacity, new=False)
+
+    def _tidy(self) -> None:
+        """Let go of what only an earlier state needed."""
+        store, tip, manifest = self.store, self.store.tip, self.store.manifest
+        tip.log.retire(manifest.first_log)
+        store.retention.timeline.forget_before(tip.pins.watermark)
+        if any(partition.dropped for partition in store.catalog.all()):
+            listed = [each.dropped - 1 for each in manifest.keyspaces if each.dropped]
+            oldest = min(manifest.flushed_seq, manifest.watermark, *tip.pins.seqs()[:1], *listed)
+            store.catalog.forget_dropped(oldest)
 
     # Damage.
 
@@ -253,7 +216,7 @@ class Follower:
             reason = f"commit {self.store.tip.seq + 1} is missing; the log goes on with {error}"
         return CorruptionError(reason, self._directory.name(tail.number, "log"), tail.offset)
 
-    def _is_suspect(self, tails: dict[int, Tail], noted: int) -> bool:
+    def _is_suspect(self, tails: Tails, noted: int) -> bool:
         """Whether something lies beyond the end of the log, or should."""
         tail = self.replayer.tail
         if self._examined == tail.position():
@@ -268,7 +231,7 @@ class Follower:
             return rest.count(0) < len(rest)
         return bool(tail.is_blocked())
 
-    def _examine(self, tails: dict[int, Tail], noted: int) -> None:
+    def _examine(self, tails: Tails, noted: int) -> None:
         """Raise unless the log ends as a crash or a live writer could have left it."""
         tail, tip, manifest = self.replayer.tail, self.store.tip, self.store.manifest
         position, first = tail.position(), tail.number + tail.ended
@@ -278,59 +241,3 @@ class Follower:
         end = files.walk(first, noted, SegmentReader.skip_records)
         files.check_reached(tip.seq, manifest.synced_seq, *end)
         self._examined = position
-
-    # Where to look. A reader trusts only the directory.
-
-    def _watch(self) -> Board | None:
-        """The next writer wipes the board first, so even a stale one tells when to look again.
-
-        But someone may have deleted LOCK, and the next writer made another.
-        """
-        if not self.store.options.shared:
-            return None
-        directory, clock = self._directory, self.store.tip.clock
-        system, place = directory.system, directory.place(LOCK)
-        try:
-            if self._board is None or not self._is_watching():
-                inode = system.stat(place).st_ino
-                self._board, self._watched = watch_board(system, place), inode
-            clock.board = self._board if self._board and directory.seats().is_current() else None
-        except OSError:
-            return None
-        return self._board
-
-    def _is_watching(self) -> bool:
-        """Whether the board that we have mapped is still in this directory's LOCK."""
-        with suppress(OSError):
-            return self._directory.system.stat(self._directory.place(LOCK)).st_ino == self._watched
-        return False
-
-    def _survey(self) -> Listing:
-        # A listing is not atomic: it can miss both the old manifest and the new.
-        for _ in range(20):
-            with suppress(CorruptionError):
-                return survey(self._directory)
-        return survey(self._directory)
-
-    def _newest_manifest(self) -> int:
-        return self._survey().numbers["manifest"][-1]
-
-    def _newest_segments(self) -> list[int]:
-        return self._survey().numbers["log"][::-1]
-
-    def _noted_log(self) -> int:
-        return self._directory.noted_log()
-
-    def _end_of_log(self, head: int) -> int:
-        tail = self.replayer.tail
-        newest = min(max(self._newest_segments(), default=0), 2 * MOST_SEGMENTS - 1)
-        if newest > tail.number:
-            try:
-                tail = self._open_tail(newest)
-            except FileNotFoundError:  # it is in tables by now
-                return newest << 32
-        return int(tail.end())
-
-    def _open_tail(self, number: int) -> Tail:
-        file = self._directory.read_log(number)
-        return Tail(number, self._directory, file, salt(self.store.manifest.store_id, number))

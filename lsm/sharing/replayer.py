@@ -1,4 +1,4 @@
-"""Keeps a tip up with a log that other handles write, and gives it turns to append.
+"""Keeps a tip up with the log and the manifests, and locks the log for its appends.
 
 The invariant: the tip has exactly the commits before `tail`, under a manifest that was read after
 the last of them was written. So it knows every keyspace that they use, and has missed no ingest.
@@ -17,43 +17,36 @@ from typing import TYPE_CHECKING, Any
 
 import cython
 from cython import address, bint, cast, double, p_uchar, pointer, size_t
-from cython.cimports.libc.math import INFINITY, NAN
+from cython.cimports.libc.math import INFINITY
 from cython.cimports.libc.stdint import uint32_t, uint64_t
 from cython.cimports.lsm.base.hooks import IS_SIMULATED, invariant
-from cython.cimports.lsm.disk.board import COMMIT, Header, load, load32, news_in, raise_to, relax
-from cython.cimports.lsm.memtable.arena import arena_needed, has_slots
+from cython.cimports.lsm.disk.board import COMMIT, load, load32, news_in, raise_to, relax, store
 from cython.cimports.lsm.memtable.ops import RECORD_HEAD, SEQ_SIZE, Op
-from cython.cimports.lsm.state.tip import CHECKED_WRITE, NOTE, Purpose
+from cython.cimports.lsm.state.tip import BEHIND, BUSY, CHECKED_WRITE, LOCKED, NOTE, Purpose
 from cython.cimports.sstable.entry import NEVER
-from cython.cimports.wal.tail import OPEN_END
+from cython.cimports.wal.reader import OPEN_END
 
 from lsm.base.waiting import before_wait
 from lsm.memtable.arena import FIRST_CAPACITY
-from lsm.state.pins import rename_pins, saved_pins
-from lsm.state.replay import MalformedRecordError, SkippedCommitError
+from lsm.memtable.records import MalformedRecordError, SkippedCommitError
+from lsm.state.pins import named_pins
 
 if TYPE_CHECKING:
+    from lsm.base.options import Options
     from lsm.base.process import Uninterrupted
     from lsm.base.threads import monotonic
     from lsm.disk.board import Board
     from lsm.disk.manifest import Manifest
     from lsm.memtable.arena import Memtable
-    from lsm.state.conflicts import Commit, keys_of
-    from lsm.state.loaded import LoadedStore
-    from lsm.state.range_deletes import RangeDeletes, Tombstone
-    from lsm.state.replay import check_record, epoch_in
+    from lsm.memtable.records import check_record, epoch_in
+    from lsm.state.loaded import Boards
     from lsm.state.tip import Link, Tip
     from lsm.state.view import View
-    from sstable.run import Run
-    from wal.tail import Tail
+    from wal.reader import SegmentReader
 else:
     from cython.cimports.lsm.base.process import Uninterrupted
     from cython.cimports.lsm.base.threads import monotonic
-    from cython.cimports.lsm.memtable.arena import Memtable
-    from cython.cimports.lsm.state.conflicts import Commit, keys_of
-    from cython.cimports.lsm.state.range_deletes import RangeDeletes, Tombstone
-    from cython.cimports.lsm.state.replay import check_record, epoch_in
-    from cython.cimports.lsm.state.view import View
+    from cython.cimports.lsm.memtable.records import check_record, epoch_in
 
 STRETCH = cython.declare(size_t, 1 << 20)  # bytes of log: a few milliseconds
 SPINS = cython.declare(size_t, 200)  # a commit takes less time than going to sleep
@@ -64,38 +57,59 @@ HEAD_START = cython.declare(double, 0.002)
 
 
 class Replayer(Link):
-    def __init__(self, loaded: LoadedStore, number: int, catch_up: Callable[[], None]) -> None:
-        """`loaded` has manifest `number` and nothing of the log. `catch_up` is held weakly."""
-        self.catalog = loaded.catalog
-        self.epochs = loaded.retention.timeline.heard
-        self.capacity = loaded.options.memtable_capacity
-        self.follower = weakref.WeakMethod(catch_up)
-        self.await_others: Callable[[], None] | None = None
+    def __init__(
+        self,
+        number: int,
+        manifest: Manifest,
+        boards: Boards,
+        options: Options,
+        follow: Callable[[], None],
+    ) -> None:
+        """The tip will have manifest `number` and nothing of the log."""
+        self.board, self.beacon = boards.board, boards.beacon
+        self.is_shared = options.shared and not options.read_only
+        self.epochs = []
+        # A reader must close when it is dropped. A writer must work even in the finalizers of
+        # garbage that it is part of, where weak references are gone.
+        self.follower: Any = weakref.WeakMethod(follow) if options.read_only else lambda: follow
+        self.capacity = options.memtable_capacity
         self.manifest_number = number
-        self.named_as_of = loaded.manifest
-        self.tail = Tail(loaded.manifest.first_log - 1)
+        self.named_as_of = manifest
+        self.tail = SegmentReader(manifest.first_log - 1)
+        self.begun: SegmentReader | None = None  # a segment of our own making, not entered yet
+        self.spare: Memtable | None = None  # for that segment
         self.misses: size_t = 0
-        self.is_blocked = self.in_turn = self.is_hurried = False
-        self.board: Board | None = None
+        self.has_lock = self.is_hurried = False
         self.note_heard(None, 0, 0)
-
-    if TYPE_CHECKING:
-        silence: Header
 
     def note_heard(self, board: Board | None, head: uint64_t, news: uint64_t) -> None:
         """The tip has all that `board` spoke of. With none, every read has to look at the files."""
-        self.board = board
-        if board is None:
-            self.header = address(self.silence)
-            self.heard_head = self.heard_news = 1
-        else:
-            self.header = board.header
-            self.heard_head, self.heard_news = head, news
+        watched: Board = self.board if board is None else board
+        self.header = watched.header
+        self.heard_head, self.heard_news = head, (NEVER if board is None else news)
+        self.watched = watched
+
+    def expect_segment(self, begun: SegmentReader, memtable: Memtable) -> None:
+        self.begun, self.spare = begun, memtable
+
+    def skip_to(self, tip: Tip, number: int) -> None:
+        """After a recovery: the segments before this one are over, whatever they still hold."""
+        with Uninterrupted():
+            if not tip.view.memtables:
+                tip.enter_segment(Memtable(0), None)
+            tip.view.memtables[0].next_log = number
+            tip.leave_segment()
+            self.tail = SegmentReader(number - 1)
+
+    def end_of_log(self) -> int:
+        tail = self.tail
+        return int(tail.end())
 
     def stop(self) -> None:
-        """The handle is closed: let go of the log, and of what refers back to the tip."""
-        self.tail = Tail(0xFFFFFFFF)
-        self.await_others = None
+        """The handle is closed: let go of the log."""
+        self.tail = SegmentReader(0xFFFFFFFF)
+        self.begun = self.spare = None
+        self.follower = type(None)
 
     # Reading.
 
@@ -149,38 +163,28 @@ class Replayer(Link):
         tail.look_afresh()
         while tip.seq < through and tail.peek(limit):
             if tail.record_size:
-                self.apply(tip, cast(p_uchar, tail.frame + 1), tail.record_size)
+                record, size = cast(p_uchar, tail.frame + 1), tail.record_size
+                count = check_record(record, size, tip.seq)
+                if count:
+                    # Only a segment that we could append to may be kept for its large values.
+                    offset: size_t = 0 if tail.segment is None else tail.offset + RECORD_HEAD
+                    first = cast(pointer[Op], record + SEQ_SIZE)
+                    tip.replay(
+                        first, cast(pointer[Op], record + size), count, offset, self.capacity
+                    )
+                else:
+                    with Uninterrupted():
+                        self.epochs.append(epoch_in(record, tip.seq))
             tail.step()
         if tail.ended:
-            tip.segment = tip.memtable = None
+            tip.leave_segment()
         return 0
 
-    def apply(self, tip: Tip, record: p_uchar, size: size_t) -> cython.int:
-        count = check_record(record, size, tip.seq)
-        if count == 0:
-            with Uninterrupted():
-                self.epochs.append(epoch_in(record, tip.seq))
-            return 0
-        first, end = cast(pointer[Op], record + SEQ_SIZE), cast(pointer[Op], record + size)
-        needed = arena_needed(size - SEQ_SIZE, count)
-        memtable = cast(Memtable, tip.memtable)
-        if memtable.used + needed > memtable.arena.size:
-            memtable = tip.enlarge(max(self.capacity, 2 * memtable.used) + needed)
-        if not has_slots(memtable, count):
-            memtable.reserve(count)
-        keys: Commit | None = keys_of(first, end) if tip.recent.watchers else None
-        if tip.pins.any_current:
-            tip.pins.note_commit(NAN)
-        tip.apply(memtable, first, end, self.tail.offset + RECORD_HEAD)
-        if keys is not None:
-            keys.seq = tip.seq
-            tip.recent.add(keys)
-        tip.allowance -= needed
-        return 0
-
-    def advance(self, loaded: Any, found: Any, tails: dict[int, Tail], goal: uint64_t) -> bool:
-        """Take the manifest that was `found`, if any, and replay to the position `goal`, or to
-        the manifest's last synced commit if that is later. False if the log stops short of either.
+    def advance(
+        self, loaded: Any, found: View | None, tails: dict[int, Any], goal: uint64_t
+    ) -> bool:
+        """Take the tables that were `found`, if any, and replay to the position `goal`, or to
+        their manifest's last synced commit if that is later. False if the log stops short.
         """
         tip: Tip = loaded.tip
         view, tail = tip.view, self.tail
@@ -188,9 +192,8 @@ class Replayer(Link):
         with Uninterrupted():
             if tip.is_shut:
                 return True
-            if found is not None and found.number > self.manifest_number:
-                self.adopt(tip, found.manifest, found.runs, found.values, found.lease)
-                self.manifest_number = found.number
+            if found is not None and found.lease.number > self.manifest_number:
+                self.adopt(tip, loaded.catalog, found)
             manifest = tip.view.manifest
             synced_seq: uint64_t = manifest.synced_seq
             while True:
@@ -199,7 +202,7 @@ class Replayer(Link):
                     self.replay(tip, min(goal - tail.base, OPEN_END), NEVER)
                 self.replay(tip, OPEN_END, synced_seq)
                 wants_more = goal > tail.position() or tip.seq < synced_seq
-                following: Tail | None = tails.get(tail.number + 1)
+                following: SegmentReader | None = tails.get(tail.number + 1)
                 if not (wants_more and tail.ended and following and following.has_header()):
                     break
                 self.enter(tip, following)
@@ -208,120 +211,89 @@ class Replayer(Link):
         del replaced
         return not wants_more
 
-    def enter(self, tip: Tip, tail: Tail) -> cython.int:
-        memtable: Memtable = Memtable(min(FIRST_CAPACITY, self.capacity))
+    def enter(self, tip: Tip, tail: SegmentReader) -> cython.int:
+        memtable = self.spare if tail is self.begun else None
+        if memtable is None:
+            memtable = Memtable(min(FIRST_CAPACITY, self.capacity))
         memtable.next_log = tail.number + 1
-        tip.add_memtable(memtable)
-        self.tail, tip.memtable, tip.segment = tail, memtable, tail.segment
-        tip.allowance = 0
-        if tail.segment is not None:
-            tip.log.segments.append(tail.segment)
+        tip.enter_segment(memtable, tail.segment)
+        self.tail = tail
+        self.begun = self.spare = None
         return 0
 
-    def adopt(
-        self, tip: Tip, manifest: Manifest, runs: tuple[Run, ...], values: Any, lease: object
-    ) -> None:
-        old: View = tip.view
-        tail = self.tail
-        # Nothing that we have read is of use if it is all in tables. Nor is it if a writer has
-        # taken back an ingest that failed after its manifest had appeared.
-        taken_back = manifest.flushed_seq < old.manifest.flushed_seq
-        afresh = taken_back or tail.number < manifest.first_log
-        tombstones = [Tombstone(*each) for each in manifest.range_deletes]
-        memtables = []
-        if not afresh:
-            tombstones += [t for t in old.ranges.tombstones if t.seq > manifest.flushed_seq]
-            memtables = [each for each in old.memtables if each.next_log > manifest.first_log]
-        ranges = RangeDeletes(tombstones)
-        view: View = View(tuple(memtables), runs, values, ranges, manifest, tip.clock)
-        view.lease = lease
-        if not taken_back:
-            view.inherit(old)
-        start, gap = Tail(manifest.first_log - 1), Commit()
-        self.catalog.adopt(manifest.keyspaces, manifest.flushed_seq, tip.seq)
-        tip.view = view
+    def adopt(self, tip: Tip, catalog: Any, found: View) -> cython.int:
+        manifest = found.manifest
+        start: SegmentReader = SegmentReader(manifest.first_log - 1)
+        afresh: bint = self.tail.number < manifest.first_log  # all that we have read is in tables
+        catalog.adopt(manifest.keyspaces, manifest.flushed_seq, tip.seq)
+        tip.install(found, afresh)
+        self.manifest_number = found.lease.number
         if afresh:
-            self.tail, tip.memtable, tip.segment = start, None, None
-            if tip.seq != manifest.flushed_seq:
-                tip.seq = tip.last_drop = manifest.flushed_seq
-                tip.pins.note_commit(NAN)
-                if tip.recent.watchers:
-                    cast(Commit, gap).seq, cast(Commit, gap).is_gap = tip.seq, True
-                    tip.recent.add(gap)
-        tip.synced_seq = max(tip.synced_seq, manifest.synced_seq)
+            self.tail = start
         tip.pins.adopt(manifest.watermark, min(manifest.watermark_time, tip.clock.agree()))
-        self.epochs += manifest.epochs
+        if not found.lease.is_own:
+            self.epochs += manifest.epochs
+        return 0
 
     def adopt_names(self, tip: Tip, retention: Any, manifest: Manifest) -> None:
         """What a manifest may say of commits that are still in the log."""
         settings, earlier = manifest.settings, self.named_as_of
         if manifest.snapshots != earlier.snapshots:
-            rename_pins(retention, saved_pins(tip.pins, manifest.snapshots))
-        retention.settings = settings
-        tip.pins.configure(settings.gc == "interval", settings.keep_history > 0)
+            retention.named = named_pins(tip.pins, manifest.snapshots, retention.named)
+        if vars(settings) != vars(earlier.settings):
+            retention.settings = settings
+            tip.pins.configure(settings.gc == "interval", settings.keep_history > 0, tip.seq)
         self.named_as_of = manifest
 
     # Appending.
 
-    def await_turn(self) -> cython.int:
-        wait = self.await_others
-        if self.is_blocked and wait is not None:
-            self.is_blocked = False
-            wait()
-        return 0
-
-    def take_turn(self, tip: Tip, purpose: Purpose) -> bint:
+    def lock_log(self, tip: Tip, purpose: Purpose) -> cython.int:
         """A CHECKED_WRITE is refused if there is anything to replay, which it has not checked."""
-        board = cast(Board, self.board)
-        header = board.header
-        favoured: uint32_t = load32(address(header.favoured))
+        board = self.board
+        favoured: uint32_t = load32(address(board.header.favoured))
         passed_over: bint = purpose != NOTE and favoured != 0 and favoured != board.token
-        if self.in_turn or passed_over:
-            self.is_blocked = True
-            return False
-        if not self.lock():
-            return False
+        if self.has_lock or passed_over or not self.lock():
+            return BUSY
         try:
             tail = self.tail
-            if purpose == CHECKED_WRITE and load(address(header.head)) > tail.position():
-                return self.miss()
-            self.in_turn = self.keep_up(tip)
-            if IS_SIMULATED and self.in_turn and board.is_ours():
+            if purpose == CHECKED_WRITE and load(address(board.header.head)) > tail.position():
+                self.misses += 1
+                if self.misses >= MOST_MISSES and board.try_favour(monotonic() + HEAD_START):
+                    self.is_hurried = True
+                return BEHIND
+            self.has_lock = self.keep_up(tip)
+            if IS_SIMULATED and self.has_lock and board.is_ours():
                 invariant(tail.end() == tail.position(), "the log ends at the head between commits")
         finally:
-            if not self.in_turn:
+            if not self.has_lock:
                 board.unlock(COMMIT)
-        if self.in_turn and purpose != NOTE:
+        if self.has_lock and purpose != NOTE:
             # Only a handle with no thread has just read the clock.
             board.note_commit(tip.clock.latest if tip.next_epoch < INFINITY else INFINITY)
-        return self.in_turn
+        return LOCKED if self.has_lock else BEHIND
 
     def lock(self) -> bint:
-        board = cast(Board, self.board)
         for _ in range(SPINS):
-            if board.try_lock(COMMIT):
+            if self.board.try_lock(COMMIT):
                 return True
             relax()
-        board.sleep(COMMIT, NAP)
-        self.is_blocked = not board.try_lock(COMMIT)
-        return not self.is_blocked
+        self.board.sleep(COMMIT, NAP)
+        return self.board.try_lock(COMMIT)
 
-    def miss(self) -> bint:
-        board = cast(Board, self.board)
-        self.misses += 1
-        if self.misses >= MOST_MISSES and board.try_favour(monotonic() + HEAD_START):
-            self.is_hurried = True
-        return False
-
-    def end_turn(self, tip: Tip) -> cython.void:
-        board, tail = cast(Board, self.board), self.tail
+    def unlock_log(self) -> cython.void:
+        tail = self.tail
         if tail.segment is not None:
             tail.offset, tail.ended = tail.segment.size, tail.segment.ended
+            if self.beacon is not None:
+                store(address(self.beacon.header.head), tail.base | tail.offset)
+        if not self.is_shared:
+            return
+        if tail.segment is not None:
             self.heard_head = tail.position()
             # Once the segment has ended, the gate's holder may have moved the head to the next.
-            raise_to(address(board.header.head), self.heard_head)
-        self.in_turn = False
+            raise_to(address(self.board.header.head), self.heard_head)
+        self.has_lock = False
         if self.is_hurried:
-            board.end_favour(board.token)
+            self.board.end_favour(self.board.token)
         self.misses, self.is_hurried = 0, False
-        board.unlock(COMMIT)
+        self.board.unlock(COMMIT)

@@ -1,4 +1,4 @@
-"""What readers and writers share in memory, and how it is rebuilt from the log.
+"""What readers and writers share: in memory, and through the board with other handles.
 
 `tip` has the steps that change it. This folder reads through `disk`, and decides nothing about when
 to flush or merge.

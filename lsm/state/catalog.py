@@ -36,6 +36,14 @@ def codec_names(keys: str | None, values: object) -> tuple[str | None, str | Non
     return keys, values
 
 
+def load_codecs(keyspaces: Iterable[SavedKeyspace]) -> None:
+    for saved in keyspaces:
+        if saved.keys not in KEY_CODECS or saved.values not in (*VALUE_CODECS, CUSTOM):
+            raise FormatError(f"keyspace {saved.name!r} has a codec from a newer release")
+        if saved.values == "msgpack":
+            MSGPACK.preload()  # a later import may fail: at exit, or after a setuid
+
+
 class Catalog:
     def __init__(self, partitions: dict[bytes, Partition], custom: dict[int, Any]) -> None:
         self._partitions = partitions  # shared with the commit step, which marks drops
@@ -43,11 +51,8 @@ class Catalog:
         self.custom = custom  # the codec objects that the caller has passed, by keyspace number
 
     def add_saved(self, keyspaces: Iterable[SavedKeyspace], last_seq: int) -> None:
+        """They must have passed `load_codecs`."""
         for saved in keyspaces:
-            if saved.keys not in KEY_CODECS or saved.values not in (*VALUE_CODECS, CUSTOM):
-                raise FormatError(f"keyspace {saved.name!r} has a codec from a newer release")
-            if saved.values == "msgpack":
-                MSGPACK.preload()  # a later import may fail: at exit, or after a setuid
             partition = Partition(saved.number, saved.name, saved.keys, saved.values)
             partition.dropped = saved.dropped if saved.dropped <= last_seq else 0
             self.add(partition)

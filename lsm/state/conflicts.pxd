@@ -2,14 +2,11 @@ cimport cython
 from libc.stdint cimport uint64_t
 
 from lsm.memtable.ops cimport Op
-from sstable.run cimport Run
 
 @cython.final
 cdef class Commit:
     cdef uint64_t seq
     cdef bytes ops
-    cdef Run ingested
-    cdef bint is_gap
     cdef Commit next
     cdef size_t watchers
 

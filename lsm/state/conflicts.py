@@ -1,12 +1,11 @@
 """The keys of recent commits, for open transactions to check against.
 
 They are recorded only while a transaction is open, and go with the last one that needs them.
-Validation looks at the tree only for commits that another handle flushed before we had read them.
+Validation looks at the tree only for an ingest, and for commits that another handle flushed before
+we had read them.
 """
 
 from __future__ import annotations
-
-from typing import TYPE_CHECKING
 
 import cython
 from cython import NULL, cast, pointer, size_t, sizeof
@@ -16,18 +15,14 @@ from cython.cimports.libc.string import memcpy
 from cython.cimports.lsm.memtable.ops import DELETE_RANGE, Op, next_op
 from cython.cimports.sstable.entry import slice_of
 
-if TYPE_CHECKING:
-    from sstable.run import Run
-
 
 @cython.no_gc
 @cython.cclass
 class Commit:
     def __init__(self) -> None:
         self.seq: uint64_t = 0
-        self.ops = b""  # without their values
-        self.ingested: Run | None = None
-        self.is_gap = False  # it stands for all the commits that only tables have told us of
+        # Without their values. None stands for all the commits that only tables have told us of.
+        self.ops: bytes | None = None
         self.next: Commit | None = None
         self.watchers: size_t = 0  # how many have seen the commits up to this one
 
@@ -69,7 +64,6 @@ class RecentCommits:
             self.first = self.first.next
             self.length -= 1
         self.first.ops = b""
-        self.first.ingested = None
 
 
 @cython.no_gc

@@ -14,7 +14,7 @@ cdef class Survey:
     cdef double time
     cdef size_t serial, offset
     cdef Survey copy(self)
-    cdef int catch_up(
+    cdef int move_on(
         self, tuple[Memtable, ...] memtables, tuple[Run, ...] runs, uint64_t seq
     ) except -1
     cdef int read_memtable(self, Memtable memtable, size_t offset, uint64_t seq) except -1
@@ -28,6 +28,7 @@ cdef bint is_too_many(Py_ssize_t edges, Py_ssize_t key_size) noexcept
 @cython.final
 cdef class Gaps:
     cdef list surveys
+    cdef readonly dict dead_ranges
     cdef uint64_t latest
     cdef bint busy
     cdef Survey nearest(self, Pin pin)

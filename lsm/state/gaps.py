@@ -30,6 +30,7 @@ from cython.cimports.sstable.entry import (
 from lsm.errors import CorruptionError
 
 if TYPE_CHECKING:
+    from compaction.garbage import DeadRange
     from lsm.memtable.arena import Memtable
     from lsm.state.pins import Pin
     from lsm.state.spans import Spans
@@ -43,14 +44,6 @@ MAX_EDGES = cython.declare(Py_ssize_t, 8192)  # a survey that passes this is thi
 MAX_EDGE_SIZE = cython.declare(Py_ssize_t, 1024)  # a long key counts as several edges
 WIDE_GAP = cython.declare(size_t, 1024)  # steps: only such a gap gets into a half-full survey
 COPY_EVERY = cython.declare(uint64_t, 256)  # commits
-
-
-class DeadRange:
-    """Where scans from one starting point have stepped over many dead versions."""
-
-    def __init__(self, origin: bytes) -> None:
-        self.smallest = self.largest = origin
-        self.steps = self.steps_since_flush = 0
 
 
 class Survey:
@@ -68,7 +61,7 @@ class Survey:
         twin.serial, twin.offset = self.serial, self.offset
         return twin
 
-    def catch_up(
+    def move_on(
         self, memtables: tuple[Memtable, ...], runs: tuple[Run, ...], seq: uint64_t
     ) -> cython.int:
         """Move on to the state at `seq`, which is pinned, and which these sources hold."""
@@ -146,6 +139,7 @@ class Gaps:
 
     def __init__(self) -> None:
         self.surveys: list[Survey] = []  # the most recently used last
+        self.dead_ranges: dict[bytes, DeadRange] = {}  # for the planner, by where the scans began
         self.latest: uint64_t = 0  # no survey is of a later state
         self.busy = False
 
@@ -237,7 +231,7 @@ class Gaps:
                     surveys.append(survey.copy())
                     survey.copied_at = pin.seq
                 try:
-                    survey.catch_up(memtables, runs, pin.seq)
+                    survey.move_on(memtables, runs, pin.seq)
                 except CorruptionError:  # perhaps in a range that this scan never needs
                     del surveys[:]
                     survey = Survey(Spans(), pin.seq, pin.time)

@@ -1,27 +1,33 @@
-"""A loaded store: a manifest with its log replayed. Writers and read-only handles share this."""
+"""A loaded store: the parts that every kind of handle has."""
 
 from __future__ import annotations
 
 import errno
 import os
 from collections.abc import Callable
+from typing import NamedTuple
 
 from compaction.tables import Tree
 from lsm.base.options import Options
+from lsm.disk.board import Board
 from lsm.disk.directory import INCOMPLETE, Directory, Listing
+from lsm.disk.leases import Lease, Leases
 from lsm.disk.lock_file import LOCK
 from lsm.disk.manifest import Manifest
+from lsm.disk.posts import Posts
 from lsm.disk.table_set import TableSet
 from lsm.errors import ClosedError, CorruptionError, Error, FormatError
-from lsm.state.catalog import Catalog
+from lsm.state.catalog import Catalog, load_codecs
 from lsm.state.clock import Clock
+from lsm.state.peers import Peers
 from lsm.state.pins import Pins
 from lsm.state.range_deletes import RangeDeletes, Tombstone
 from lsm.state.retention import Retention
-from lsm.state.tip import Tip
+from lsm.state.tip import Link, Tip, Upkeep
 from lsm.state.view import View
 from lsm.values.reader import ValueReader
 from sstable.record import replace
+from wal.log import Log
 
 
 class NoStoreError(FormatError, FileNotFoundError):
@@ -57,34 +63,56 @@ def survey(directory: Directory) -> Listing:
     raise NoStoreError(*nothing)
 
 
+class Boards(NamedTuple):
+    board: Board  # on which it agrees with other writers: a private one, if there can be none
+    beacon: Board | None = None  # on which a plain writer shows readers its progress
+    posts: Posts | None = None  # where either kind of writer shows its snapshots
+
+
 class LoadedStore:
-    """Starts at the manifest's last commit; `recovery.replay_log` brings it up to date."""
+    """Starts at the last commit of the lease's manifest. A `Follower` brings it up to date."""
 
     def __init__(
         self,
         directory: Directory,
         options: Options,
-        manifest: Manifest,
-        tables: TableSet,
+        leases: Leases,
+        lease: Lease,
+        boards: Boards,
+        link: Link,
+        upkeep: Upkeep,
         clock: Clock,
     ) -> None:
         self.directory = directory
         self.options = options
-        self.tables = tables
-        self.first_new_log = manifest.first_log  # earlier segments are from before this open
-        tables.check_present(manifest.data_files)
+        self.leases = leases
+        self.tables = TableSet(directory, options.cache_size)
+        manifest = leases.read(lease)
+        self.tables.check_present(manifest.data_files)
         ranges = RangeDeletes([Tombstone(*each) for each in manifest.range_deletes])
-        view = View(
-            (), tables.runs(manifest.tree), tables.values(manifest), ranges, manifest, clock
-        )
-        pins = Pins(manifest.watermark, manifest.watermark_time)
-        self.tip = Tip(view, manifest.flushed_seq, pins)
-        self.tip.synced_seq = manifest.synced_seq
-        self.tip.sync_default = options.sync
-        self.tip.large_value_size = options.separation.medium
-        self.retention = Retention(self.tip, manifest)
+        pins = Pins(manifest.watermark, manifest.watermark_time, boards.posts, options)
+        view = self.view_under(lease, ranges, clock)
+        self.tip = Tip(view, pins, link, Log(directory), upkeep, options)
+        self.peers = Peers(directory, options, self.tip, boards.beacon)
+        self.retention = Retention(self.tip, self.peers, manifest)
         self.catalog = Catalog(self.tip.partitions, {})
         self.catalog.add_saved(manifest.keyspaces, manifest.flushed_seq)
+
+    def view_under(self, lease: Lease, ranges: RangeDeletes, clock: Clock) -> View:
+        """Of its manifest's tables, and no memtable."""
+        manifest = self.leases.read(lease)
+        load_codecs(manifest.keyspaces)
+        runs, values = self.tables.runs(manifest.tree), self.tables.values(manifest)
+        return View((), runs, values, ranges, manifest, lease, clock)
+
+    def shut(self, refusal: Callable[[], Exception]) -> None:
+        """Refuse every use, and let go of the memory and the files."""
+        tip = self.tip
+        manifest = replace(self.manifest, tree=Tree())
+        values = ValueReader({}, (), lambda number: refusal())
+        tip.shut(refusal, View((), (), values, RangeDeletes(), manifest, None, tip.clock))
+        self.leases.end()
+        self.tables.close()
 
     @property
     def manifest(self) -> Manifest:
@@ -93,10 +121,3 @@ class LoadedStore:
     @property
     def tree(self) -> Tree:
         return self.tip.view.manifest.tree
-
-
-def shut(tip: Tip, refusal: Callable[[], Exception] = closed) -> None:
-    """Refuse every use of `tip`, and let go of its memory and files."""
-    manifest = replace(tip.view.manifest, tree=Tree())
-    values = ValueReader({}, (), lambda number: refusal())
-    tip.shut(refusal, View((), (), values, RangeDeletes(), manifest, tip.clock))

@@ -2,7 +2,6 @@ cimport cython
 from cpython.object cimport PyObject
 from libc.stdint cimport uint64_t
 
-from lsm.disk.board cimport Board
 from lsm.disk.posts cimport Posts
 
 cdef extern from "Python.h":
@@ -46,9 +45,8 @@ cdef class Pins:
     cdef readonly double watermark_time
     cdef public uint64_t history_limit, agreed
     cdef bint interval, keeps_history, oldest_is_stale, any_current
-    cdef public bint keeps_all, is_shared
-    cdef public Board board
-    cdef public Posts posts  # borrowed: set once, while opening
+    cdef readonly bint keeps_all, is_shared, hold_views
+    cdef readonly Posts posts  # borrowed: set once
     cdef uint64_t oldest
     cdef size_t feeds
     cdef void add(self, Pin pin) noexcept
@@ -57,7 +55,7 @@ cdef class Pins:
     cdef void post(self, Pin pin, Pin twin) noexcept
     cdef void withdraw(self, Pin pin) noexcept
     cpdef uint64_t limit(self, uint64_t last_seq) noexcept
-    cdef uint64_t advance(self, uint64_t last_seq) noexcept
+    cpdef uint64_t advance(self, uint64_t last_seq) noexcept
     cdef uint64_t pinned_through(self) noexcept
     cdef void note_commit(self, double time) noexcept
     cdef Pin find(self, uint64_t seq)

@@ -33,7 +33,7 @@ from cython.cimports.sstable.entry import NEVER
 from lsm import errors
 
 if TYPE_CHECKING:
-    from lsm.disk.board import Board
+    from lsm.base.options import Options
     from lsm.disk.posts import Posts
 
 _OUR_SOURCES = cython.declare(str, os.path.dirname(errors.__file__) + os.sep)
@@ -130,21 +130,26 @@ class Pin:
 @cython.no_gc
 @cython.cclass
 class Pins:
-    def __init__(self, watermark: uint64_t, watermark_time: double) -> None:
+    def __init__(
+        self, watermark: uint64_t, watermark_time: double, posts: Posts | None, options: Options
+    ) -> None:
         self.watermark = watermark
         self.watermark_time = watermark_time
+        self.posts: Posts = cast(Posts, posts)  # None if the handle has no seat
+        self.hold_views = options.read_only  # no writer knows of these, so they keep their files
+        self.is_shared = options.shared and not options.read_only  # others collect by our posts
+        # Our memtables must serve snapshots that we know nothing of.
+        self.keeps_all = options.shared or options.read_only
         self.history_limit: uint64_t = NEVER  # as far as history lets the watermark go
-        self.agreed: uint64_t = NEVER  # and other handles
-        self.posts: Posts = cast(Posts, None)  # unless the handle has a seat
-        self.board: Board = cast(Board, None)  # unless it is shared
-        self.is_shared = False  # other handles collect by what is posted
-        self.keeps_all = False  # our memtables must serve snapshots that we know nothing of
+        self.agreed: uint64_t = watermark if self.keeps_all else NEVER  # and other handles
         self.last: p_void = NULL
         self.oldest: uint64_t = NEVER  # of the pins that hold the watermark
         self.feeds: cython.size_t = 0
         self.any_current = False
 
-    def configure(self, interval: bint, keeps_history: bint) -> None:
+    def configure(self, interval: bint, keeps_history: bint, last_seq: uint64_t) -> None:
+        if not self.keeps_all:
+            self.advance(last_seq)  # the memtable has let go of what the old settings did not keep
         self.interval = interval
         self.keeps_history = keeps_history
         self.history_limit = self.watermark if keeps_history else NEVER
@@ -188,7 +193,7 @@ class Pins:
         post.line, post.is_feed, post.is_named = pin.line, pin.is_feed, pin.is_view
         pin.post = self.posts.post(address(post), pin.file)
         if self.is_shared:
-            invariant(pin.post != 0 or not self.board.is_ours(), "every snapshot is posted")
+            invariant(pin.post != 0 or not self.posts.board.is_ours(), "every snapshot is posted")
             fence()
 
     def withdraw(self, pin: Pin) -> cython.void:
@@ -288,24 +293,18 @@ class Pins:
         return tuple(sorted([pin.seq for pin in self.all()]))
 
 
-def saved_pins(pins: Pins, snapshots: tuple[Any, ...]) -> dict[str, Pin]:
-    """Register the named snapshots of a manifest."""
+def named_pins(pins: Pins, snapshots: tuple[Any, ...], before: dict[str, Pin]) -> dict[str, Pin]:
+    """Register the named snapshots of a manifest. Those of `before` that it still has stay."""
     named = {}
-    for saved in snapshots:
-        pin: Pin = Pin()
-        pin.name, pin.seq, pin.time, pin.created, pin.place = saved
-        pins.add(pin)
-        named[saved.name] = pin
-    return named
-
-
-def rename_pins(holder: Any, named: dict[str, Pin]) -> None:
-    """Replace `holder.named`, and give each pin its name, in one step."""
-    before = holder.named  # freed after the step
     pin: Pin
+    for saved in snapshots:
+        pin = cast(Pin, before.get(saved.name))
+        if pin is None or (pin.name, pin.seq, pin.time, pin.created, pin.place) != saved:
+            pin = Pin()
+            pin.name, pin.seq, pin.time, pin.created, pin.place = saved
+            pins.add(pin)
+        named[saved.name] = pin
     for pin in before.values():
-        pin.name = None  # an open view may keep it registered
-    for name, pin in named.items():
-        pin.name = name
-        pin.pins.withdraw(pin)  # the manifest shows it now
-    holder.named = named
+        if named.get(cast(str, pin.name)) is not pin:
+            pin.name = None  # a call that is opening it may keep it registered for a moment
+    return named

@@ -30,8 +30,8 @@ from cython.cimports.sstable.entry import (
     to_bytes,
 )
 
+from compaction.garbage import DeadRange
 from lsm.errors import ClosedError
-from lsm.state.gaps import DeadRange
 
 if TYPE_CHECKING:
     from lsm.memtable.arena import Memtable
@@ -376,7 +376,7 @@ class TreeScan:
         dead: size_t = self.dead - self.dead_reported
         self.dead_reported = self.dead
         origin = self.start if self.direction > 0 else self.stop
-        ranges = self.tip.dead_ranges
+        ranges = self.view.gaps.dead_ranges
         if self.dead > self.live and (origin in ranges or len(ranges) < MAX_DEAD_RANGES):
             noted: DeadRange = ranges.setdefault(origin, DeadRange(origin))
             noted.smallest = min(noted.smallest, to_bytes(reached))
@@ -384,5 +384,5 @@ class TreeScan:
             noted.steps += dead
             noted.steps_since_flush += dead
             if noted.steps_since_flush >= URGENTLY_MANY_DEAD > noted.steps_since_flush - dead:
-                self.tip.allowance = 0  # the next write sees to it
+                self.tip.allow(0)  # the next write sees to it
         return 0

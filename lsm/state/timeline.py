@@ -19,9 +19,9 @@ _time, _seq = itemgetter(0), itemgetter(1)
 class Timeline:
     """`epochs` is replaced whole, so threads need no lock: at worst a note is lost."""
 
-    def __init__(self, epochs: tuple[Epoch, ...] = ()) -> None:
+    def __init__(self, epochs: tuple[Epoch, ...], heard: list[Epoch]) -> None:
         self._epochs = epochs
-        self.heard: list[Epoch] = []  # from other handles, in any order
+        self.heard = heard  # from the log and other handles, in any order
 
     @property
     def epochs(self) -> tuple[Epoch, ...]:

@@ -3,7 +3,7 @@ from libc.stdint cimport uint64_t
 
 from lsm.disk.board cimport Board, Header
 from lsm.state.clock cimport Clock
-from lsm.state.conflicts cimport RecentCommits
+from lsm.state.conflicts cimport Commit, RecentCommits
 from lsm.memtable.arena cimport Memtable
 from lsm.memtable.ops cimport Op, Write
 from lsm.state.partition cimport Partition
@@ -19,68 +19,72 @@ cdef class Tip
 cdef enum Purpose:
     NOTE, WRITE, CHECKED_WRITE
 
+cdef enum Outcome:
+    LOCKED
+    BUSY      # another handle has the lock, or is favoured
+    BEHIND    # there is more to catch up with
+
 cdef class Link:
+    cdef readonly Board board  # borrowed: set once
+    cdef readonly bint is_shared
+    cdef readonly list epochs  # borrowed: set once
     cdef Header* header
     cdef uint64_t heard_head, heard_news
     cdef int catch_up(self, Tip tip) except -1
-    cdef int await_turn(self) except -1
-    cdef bint take_turn(self, Tip tip, Purpose purpose) except -1
-    cdef void end_turn(self, Tip tip) noexcept
+    cdef int lock_log(self, Tip tip, Purpose purpose) except -1
+    cdef void unlock_log(self) noexcept
 
 @cython.final
 cdef class Tip:
-    cdef public Link link  # borrowed: only `shut` drops it, and the follower has it too
-    cdef public Board board
-    cdef public bint pins_hold_views
-    cdef uint64_t last_drop
-    cdef bint is_shut
-    cdef readonly uint64_t seq
-    cdef public uint64_t synced_seq
-    cdef readonly View view
+    # Set once.
+    cdef readonly Link link  # borrowed: set once
     cdef readonly Pins pins
     cdef readonly Clock clock
+    cdef readonly Log log
+    cdef readonly SyncQueue syncs  # borrowed: set once
     cdef readonly RecentCommits recent
     cdef readonly dict partitions
-    cdef public dict dead_ranges
-    cdef public object refusal, write_refusal
-    cdef readonly Log log
-    cdef readonly SyncQueue syncs
+    cdef readonly bint sync_default
+    cdef readonly size_t large_value_size
     cdef size_t* generation
-    cdef size_t born
-    cdef readonly Segment segment
-    cdef readonly Memtable memtable
-    cdef public object make_room, run_epoch, on_fork
-    cdef public double next_epoch
-    cdef public long long allowance
-    cdef readonly object favoured  # borrowed: an integer, only ever compared
-    cdef public bint sync_default
-    cdef public size_t large_value_size
-    cdef public object flush
-    cdef readonly uint64_t bytes_committed
-    cdef public uint64_t keys_ingested
     cdef Buffer scratch
     cdef object __weakref__
+
+    # Guarded by the GIL, and changed only in this module.
+    cdef readonly uint64_t seq, synced_seq, bytes_committed
+    cdef readonly View view
+    cdef readonly Segment segment
+    cdef readonly Memtable memtable
+    cdef readonly object upkeep, refusal, write_refusal
+    cdef readonly object favoured  # borrowed: an integer, only ever compared
+    cdef readonly double next_epoch, favoured_until
+    cdef long long allowance
+    cdef uint64_t last_drop
+    cdef size_t born
+    cdef bint is_shut, must_give_way
 
     cpdef int check_open(self) except -1
     cpdef int catch_up(self) except -1
     cdef View open_view(self)
     cdef View view_at(self, Pin pin)
     cpdef int check_writable(self) except -1
-    cpdef Pin pin_present(self, bint shareable=*, bint feed=*)
-    cpdef Pin pin_twin(self, Pin pin, bint is_view=*)
-    cdef void register(self, Pin pin, Pin twin) noexcept
     cdef bint wants_sync(self, object sync) except -1
     cdef int prepare(self, bint appends) except -1
+    cpdef int allow(self, long long size) noexcept
+    cdef int give_way(self) except -1
+    cdef bint lock_log(self, Purpose purpose) except -1
     cdef bint is_ready(self, size_t size, size_t count) except -1
     cdef int admit(self, size_t size, size_t count) except -1
     cdef uint64_t commit_one(self, Partition partition, Write* write, bint sync) except 0
     cdef uint64_t commit(
         self, Buffer record, size_t count, bint sync, bint appends, uint64_t checked, bint strict
     ) except? 0
-    cdef bint take_turn(self, Purpose purpose) except -1
-    cdef void end_turn(self) noexcept
-    cdef int apply(self, Memtable memtable, Op* op, Op* end, size_t offset) except -1
+    cdef int replay(self, Op* first, Op* end, size_t count, size_t offset, size_t room) except -1
+    cdef int apply(self, Memtable memtable, Op* op, Op* end, size_t offset, Commit keys) except -1
     cdef bint has_stale_parts(self, Buffer record) noexcept
     cdef Op* apply_ranges(self, Memtable memtable, Op* op, Op* end) except NULL
     cpdef Memtable enlarge(self, size_t capacity)
     cpdef object sync(self)
+    cdef int enter_segment(self, Memtable memtable, Segment segment) except -1
+    cdef void leave_segment(self) noexcept
+    cdef int install(self, View tables, bint afresh) except -1

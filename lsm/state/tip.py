@@ -20,16 +20,15 @@ from typing import TYPE_CHECKING, Any
 
 import cython
 from cython import NULL, address, bint, cast, double, p_uchar, pointer, size_t
-from cython.cimports.libc.math import INFINITY
+from cython.cimports.libc.math import INFINITY, NAN
 from cython.cimports.libc.stdint import uint64_t
 from cython.cimports.libc.string import memcpy
 from cython.cimports.lsm.base.hooks import committing
-from cython.cimports.lsm.disk.board import Header, load, load_time, news_in, store
+from cython.cimports.lsm.disk.board import Header, load, news_in
 from cython.cimports.lsm.memtable.arena import arena_needed, has_slots, home_slot
 from cython.cimports.lsm.memtable.ops import (
     DELETE_RANGE,
     DROP_KEYSPACE,
-    MAX_RECORD,
     RECORD_HEAD,
     SEQ_SIZE,
     Op,
@@ -41,13 +40,14 @@ from cython.cimports.lsm.memtable.ops import (
     op_key,
     op_value,
 )
-from cython.cimports.lsm.state.tip import CHECKED_WRITE, NOTE, WRITE, Purpose
+from cython.cimports.lsm.state.tip import BUSY, CHECKED_WRITE, LOCKED, NOTE, WRITE, Purpose
 from cython.cimports.sstable.entry import APPEND, STAMP_SIZE, hash_key, prefetch, to_bytes
 from cython.cimports.wal.frame import Frame
 
-from lsm.errors import ClosedError, SnapshotTooOldError
+from lsm.errors import ClosedError
 
 if TYPE_CHECKING:
+    from lsm.base.options import Options
     from lsm.base.process import Uninterrupted, generation
     from lsm.base.waiting import (
         before_wait,
@@ -57,19 +57,16 @@ if TYPE_CHECKING:
         puts_off_sync,
     )
     from lsm.disk.board import Board
-    from lsm.disk.manifest import Manifest
     from lsm.memtable.arena import Memtable
     from lsm.state.conflicts import Commit, RecentCommits, keys_of
-    from lsm.state.gaps import DeadRange
     from lsm.state.partition import Partition
-    from lsm.state.pins import Pin, Pins, new_pin
+    from lsm.state.pins import Pin, Pins
     from lsm.state.range_deletes import RangeDeletes, Tombstone
     from lsm.state.sync_queue import SyncQueue
     from lsm.state.view import View
-    from lsm.values.reader import ValueReader
     from sstable.memory import Buffer
-    from sstable.run import Run
     from wal.log import Log
+    from wal.reader import SegmentReader
     from wal.segment import Segment
 else:
     from cython.cimports.lsm.base.process import Uninterrupted, generation
@@ -82,27 +79,46 @@ else:
     )
     from cython.cimports.lsm.state.conflicts import Commit, keys_of
     from cython.cimports.lsm.state.partition import Partition
-    from cython.cimports.lsm.state.pins import new_pin
     from cython.cimports.lsm.state.range_deletes import RangeDeletes, Tombstone
-    from cython.cimports.lsm.values.reader import ValueReader
-    from cython.cimports.sstable.run import Run
 
 RANGE_DELETE_MEMORY = cython.declare(size_t, 512)
 LARGEST_KEPT_SCRATCH = cython.declare(size_t, 4 << 20)
-
-
-def _nothing(*_: object) -> None:
-    pass
 
 
 def _half_applied() -> OSError:
     return OSError(errno.ENOMEM, "memory ran out after a commit was logged: reopen the store")
 
 
-class Link:
-    """Ties a tip to a log that other handles write: see `sharing.replayer`."""
+class Upkeep:
+    """What a tip asks of its handle before a commit. This one is for a handle that makes none."""
 
-    if TYPE_CHECKING:  # there is something to catch up with if a word is not as last heard
+    def make_room(self, record_size: int, arena_size: int) -> None:
+        """Work towards admitting a commit. It is called again until there is room."""
+
+    def give_way(self) -> None:
+        """Wait for the writer that is in the way."""
+
+    def run_epoch(self) -> None:
+        """Called from `next_epoch` on."""
+
+    def flush_if_free(self) -> None:
+        """For a write that can do without, if it has interrupted a flush."""
+
+    def sync_log(self) -> None:
+        raise ClosedError("the store is closed")
+
+    def after_fork(self) -> None:
+        """Called at the first use in a child."""
+
+
+class Link:
+    """Ties a tip to the log and the manifests, through a board: see `sharing.replayer`."""
+
+    if TYPE_CHECKING:
+        board: Board
+        is_shared: bool  # other handles append too
+        epochs: list[tuple[float, int]]  # that have been read, until the timeline takes them
+        # There is something to catch up with if a word is not as last heard.
         header: pointer[Header]
         heard_head: int
         heard_news: int
@@ -110,71 +126,69 @@ class Link:
     def catch_up(self, tip: Tip) -> cython.int:
         raise NotImplementedError
 
-    def await_turn(self) -> cython.int:
+    def lock_log(self, tip: Tip, purpose: Purpose) -> cython.int:
+        """Keep other handles from appending, with all their commits applied."""
         raise NotImplementedError
 
-    def take_turn(self, tip: Tip, purpose: Purpose) -> bint:
-        """Keep other handles from appending, with all their commits applied. It may refuse."""
+    def unlock_log(self) -> cython.void:
+        """Tell other handles of what was appended."""
+
+    def expect_segment(self, begun: SegmentReader, memtable: Memtable) -> None:
+        """This handle has made the next segment, and the memtable for it."""
         raise NotImplementedError
 
-    def end_turn(self, tip: Tip) -> cython.void:
-        pass
+    def end_of_log(self) -> int:
+        """The position after the last whole frame in the present segment's file."""
+        raise NotImplementedError
 
 
 class Tip:
-    def __init__(self, view: View, seq: uint64_t, pins: Pins) -> None:
-        self.view = view
+    def __init__(
+        self, view: View, pins: Pins, link: Link, log: Log, upkeep: Upkeep, options: Options
+    ) -> None:
+        self.link, self.pins, self.log, self.upkeep = link, pins, log, upkeep
         self.clock = view.clock
-        self.seq: int = seq
-        self.synced_seq: int = seq
-        self.pins = pins
-        self.link: Link | None = None
-        self.board: Board | None = None  # where a writer tells others of its commits
-        self.pins_hold_views = False
-        self.last_drop: uint64_t = 0
-        self.is_shut = False
+        self.syncs = SyncQueue(upkeep.sync_log)
         self.recent = RecentCommits()
         self.partitions: dict[bytes, Partition] = {}  # by prefix
-        self.dead_ranges: dict[bytes, DeadRange] = {}  # by where the scans began
-        self.refusal: Callable[[], Exception] | None = None  # makes the error for any use
-        self.write_refusal: Callable[[], Exception] | None = None
-        self.scratch = Buffer()
-        self.segment: Segment | None = None  # both made for the first commit after a freeze
-        self.memtable: Memtable | None = None
-        # Policy lives in the layers above, which put it here while they open the store.
-        self.make_room: Callable[[int, int], None] = _nothing
-        self.run_epoch: Callable[[], None] = _nothing
-        self.flush: Callable[[], None] = _nothing
-        self.on_fork: Callable[[], None] = _nothing  # called at the first use in a child
+        self.sync_default = options.sync
+        self.large_value_size: size_t = options.separation.medium
         self.generation = generation()
         self.born = generation()[0]
-        self.next_epoch: double = INFINITY  # when a commit must call `run_epoch`
-        self.allowance = 0
-        self.favoured: object = None  # a task that all other writers wait for
-        self.sync_default = False
-        self.large_value_size: size_t = MAX_RECORD
-        self.bytes_committed: uint64_t = 0
-        self.keys_ingested: uint64_t = 0
+        self.scratch = Buffer()
 
-    def attach(self, log: Log, sync: Callable[[], None]) -> None:
-        self.log = log
-        self.syncs = SyncQueue(sync)  # borrowed: set once, while opening
+        self.view = view
+        self.seq: int = view.manifest.flushed_seq
+        self.synced_seq: int = view.manifest.synced_seq
+        self.segment: Segment | None = None  # both made for the first commit after a freeze
+        self.memtable: Memtable | None = None
+        self.refusal: Callable[[], Exception] | None = None  # makes the error for any use
+        self.write_refusal: Callable[[], Exception] | None = None
+        self.favoured: object = None  # a task that all other writers wait for
+        self.favoured_until: double = 0
+        self.next_epoch: double = INFINITY  # when a commit must call `run_epoch`
+        self.allowance = 0  # bytes that commits may take before one calls `make_room`
+        self.last_drop: uint64_t = 0  # the last commit that may have dropped a keyspace
+        self.bytes_committed: uint64_t = 0
+        self.is_shut = self.must_give_way = False
 
     def check_open(self) -> cython.int:
         if self.generation[0] != self.born:
-            self.on_fork()
+            upkeep = self.upkeep
+            upkeep.after_fork()
             self.born = self.generation[0]
         if self.refusal is not None:
             raise self.refusal()
         return 0
 
     def catch_up(self) -> cython.int:
-        """Apply what other handles have committed. It may run Python code."""
-        if self.link is not None and (
+        """Apply what the board tells of. Returns whether that may have run Python code."""
+        if (
             load(address(self.link.header.head)) != self.link.heard_head
             or news_in(self.link.header) != self.link.heard_news
         ):
             self.link.catch_up(self)
+            return 1
         return 0
 
     def open_view(self) -> View:
@@ -184,8 +198,7 @@ class Tip:
         swap the view, and so free it, while that method waits for the disk.
         """
         self.check_open()
-        if self.link is not None:
-            self.catch_up()
+        if self.catch_up():
             self.check_open()
         return self.view
 
@@ -204,87 +217,11 @@ class Tip:
             raise self.write_refusal()
         return 0
 
-    # Choosing a state and registering it are one step.
+    def refuse(self, refusal: Callable[[], Exception]) -> None:
+        self.refusal = refusal
 
-    def register(self, pin: Pin, twin: Pin | None) -> cython.void:
-        """`twin`, if any, is a pin that has been keeping the same state."""
-        if self.pins_hold_views:
-            pin.view = self.view if twin is None or twin.view is None else twin.view
-        self.pins.add(pin)
-        self.pins.post(pin, twin)
-
-    def pin_present(self, shareable: bint = False, feed: bint = False) -> Pin:
-        pin = new_pin()
-        pin.is_feed = feed
-        self.clock.now()
-        while True:
-            self.open_view()
-            self.pins.make_room()
-            pin.seq = self.seq
-            pin.time = pin.created = self.clock.latest
-            self.register(pin, None)
-            if not self.pins.is_shared:
-                break
-            # Another handle may have looked at the board just before our post: see `sharing`.
-            if load(address(self.pins.board.header.seen)) <= pin.seq:
-                pin.time = self.clock.agree()
-                pin.affirm()
-                break
-            self.pins.remove(pin)
-        if shareable:
-            pin.current_until = INFINITY
-            self.pins.any_current = True
-        return pin
-
-    def pin_twin(self, pin: Pin, is_view: bint = False) -> Pin:
-        """Another pin on the same state, in the name of the present caller."""
-        twin = new_pin()
-        twin.seq, twin.time, twin.created = pin.seq, pin.time, pin.created
-        twin.is_view = is_view
-        self.pins.make_room()
-        self.register(twin, pin)
-        return twin
-
-    def pin_past(self, seq: uint64_t, time: double, *, exact_time: bint, feed: bint) -> Pin:
-        """Pin the state at `seq`. Unless `time` is exact, it gives way to the watermark's."""
-        pin = new_pin()
-        pin.seq, pin.is_feed, pin.created = seq, feed, self.clock.latest
-        self.pins.make_room()
-        watermark = self.pins.advance(self.seq)
-        its_time: double = self.pins.watermark_time
-        twin = cast(Pin, None) if feed or exact_time else self.pins.find(seq)
-        pin.time = twin.time if twin is not None and seq < watermark else max(time, its_time)
-        self.register(pin, twin if seq < watermark else None)
-        if self.pins.is_shared:
-            watermark = max(watermark, load(address(self.pins.board.header.watermark)))
-            its_time = max(its_time, load_time(address(self.pins.board.header.watermark_time)))
-        if seq >= watermark and not (exact_time and time + 1e-6 < its_time):
-            pin.time = max(time, its_time)
-        elif twin is None:
-            pin.release()
-            raise SnapshotTooOldError(
-                "that time is before the watermark's"
-                if seq >= watermark
-                else f"the state at {seq} is gone: the watermark is {watermark}."
-                " Hold a snapshot or set keep_history to keep the past"
-            )
-        return pin
-
-    def pin_recent(self, staleness: double) -> Pin:
-        pin = new_pin()
-        since: double = self.clock.now() - staleness
-        self.open_view()
-        self.pins.make_room()
-        twin = self.pins.find_current_since(since)
-        if twin is None or twin.seq == self.seq:
-            return self.pin_present(True)
-        pin.seq, pin.created = twin.seq, self.clock.latest
-        pin.time = pin.current_until = twin.current_until
-        self.register(pin, twin)
-        return pin
-
-    def advance_watermark(self) -> int:
-        return self.pins.advance(self.seq)
+    def refuse_writes(self, refusal: Callable[[], Exception]) -> None:
+        self.write_refusal = refusal
 
     def capture(self, frozen: bint) -> tuple[View, int]:
         """The view and the last commit, of one moment. A frozen view takes no more writes."""
@@ -307,32 +244,37 @@ class Tip:
         if needs_time and self.clock.now() >= self.next_epoch:
             self.check_writable()
             before_wait()
-            self.run_epoch()
+            upkeep = self.upkeep
+            upkeep.run_epoch()
+        return 0
+
+    def run_epoch_at(self, time: double) -> None:
+        self.next_epoch = time
+
+    def allow(self, size: cython.longlong) -> cython.int:
+        """Let commits take so many bytes. With zero, the next calls `make_room` first."""
+        self.allowance = size
         return 0
 
     def favour(self, task: object, until: double) -> None:
-        self.favoured = task
-        if self.pins.is_shared:
-            self.pins.board.try_favour(until)
+        self.favoured, self.favoured_until = task, until
+        self.link.board.try_favour(until)
 
     def end_favour(self, task: object) -> None:
         if self.favoured == task:
             self.favoured = None
-            if self.pins.is_shared:
-                self.pins.board.end_favour(self.pins.board.token)
+            self.link.board.end_favour(self.link.board.token)
 
-    def await_turn(self) -> None:
-        if self.link is not None:
-            self.link.await_turn()
+    def give_way(self) -> cython.int:
+        if self.must_give_way:
+            self.must_give_way, upkeep = False, self.upkeep
+            upkeep.give_way()
+        return self.catch_up()
 
-    def take_turn(self, purpose: Purpose) -> bint:
-        return self.link is None or self.link.take_turn(self, purpose)
-
-    def end_turn(self) -> cython.void:
-        if self.link is not None:
-            self.link.end_turn(self)
-        elif self.board is not None and self.segment is not None:
-            store(address(self.board.header.head), self.segment.base | self.segment.size)
+    def lock_log(self, purpose: Purpose) -> bint:
+        outcome: cython.int = self.link.lock_log(self, purpose) if self.link.is_shared else LOCKED
+        self.must_give_way |= outcome == BUSY
+        return outcome == LOCKED
 
     def is_ready(self, size: size_t, count: size_t) -> bint:
         """Whether `count` operations of `size` bytes can be committed at this moment."""
@@ -349,12 +291,11 @@ class Tip:
         )
 
     def admit(self, size: size_t, count: size_t) -> cython.int:
-        """Wait until the store is ready for a commit, and it is this task's turn."""
+        """Wait until the store is ready for a commit, and no other task is favoured."""
         while True:
-            if self.link is not None:
+            if self.link.is_shared:
                 self.check_writable()
-                self.link.await_turn()
-                self.catch_up()
+                self.give_way()
             passed_over: bint = self.favoured is not None and self.favoured != current_writer()
             if not passed_over and self.is_ready(size, count):
                 return 0
@@ -364,7 +305,8 @@ class Tip:
                 memtable.reserve(count)
             else:
                 before_wait_for_room(self if self.favoured is None or passed_over else None)
-                self.make_room(SEQ_SIZE + size, arena_needed(size, count))
+                upkeep = self.upkeep
+                upkeep.make_room(SEQ_SIZE + size, arena_needed(size, count))
 
     def commit_one(self, partition: Partition, write: pointer[Write], sync: bint) -> uint64_t:
         size = encoded_size(write)
@@ -400,14 +342,14 @@ class Tip:
         may refer to files of values.
         """
         size: size_t = record.size - RECORD_HEAD
-        if not self.is_ready(size, count) or not self.take_turn(CHECKED_WRITE if strict else WRITE):
+        if not self.is_ready(size, count) or not self.lock_log(CHECKED_WRITE if strict else WRITE):
             return 0
         if (
             (self.seq if strict else self.last_drop) > checked
-            or (self.link is not None and not self.is_ready(size, count))
+            or (self.link.is_shared and not self.is_ready(size, count))
             or (strict and self.has_stale_parts(record))
         ):
-            self.end_turn()
+            self.link.unlock_log()
             return 0
         segment, memtable = cast(Segment, self.segment), cast(Memtable, self.memtable)
         first = cast(pointer[Op], record.data + RECORD_HEAD)
@@ -427,15 +369,30 @@ class Tip:
             keys: Commit | None = keys_of(first, end) if self.recent.watchers else None
             segment.append(cast(pointer[Frame], record.data), SEQ_SIZE + size, sync)
         finally:
-            self.end_turn()
+            self.link.unlock_log()
         note_commit()
-        self.apply(memtable, first, end, segment.size - size)
-        if self.recent.watchers:
-            self.recent.add(keys_of(first, end) if keys is None else keys)
-            self.recent.last.seq = seq
+        if keys is None and self.recent.watchers:
+            keys = keys_of(first, end)
+        self.apply(memtable, first, end, segment.size - size, keys)
         self.allowance -= arena_needed(size, count)
         self.bytes_committed += size - count * cython.sizeof(Op)
         return seq
+
+    def replay(
+        self, first: pointer[Op], end: pointer[Op], count: size_t, offset: size_t, room: size_t
+    ) -> cython.int:
+        """Apply a commit that is in the log already. A memtable that is full grows to `room`."""
+        needed = arena_needed(cast(p_uchar, end) - cast(p_uchar, first), count)
+        memtable = cast(Memtable, self.memtable)
+        if memtable.used + needed > memtable.arena.size:
+            memtable = self.enlarge(max(room, 2 * memtable.used) + needed)
+        if not has_slots(memtable, count):
+            memtable.reserve(count)
+        keys: Commit | None = keys_of(first, end) if self.recent.watchers else None
+        if self.pins.any_current:
+            self.pins.note_commit(NAN)
+        self.allowance -= needed
+        return self.apply(memtable, first, end, offset, keys)
 
     def has_stale_parts(self, record: Buffer) -> bint:
         """Whether it refers to a file that the tables have left: see `upkeep.installer`."""
@@ -448,11 +405,17 @@ class Tip:
         return False
 
     def apply(
-        self, memtable: Memtable, op: pointer[Op], end: pointer[Op], offset: size_t
+        self,
+        memtable: Memtable,
+        op: pointer[Op],
+        end: pointer[Op],
+        offset: size_t,
+        keys: Commit | None,
     ) -> cython.int:
         """Make the next commit of these operations. The memtable must have room for them.
 
         They lie at `offset` in their segment. Zero is for one that must not be kept for its values.
+        `keys` are for open transactions to check against.
         """
         memtable.begin_commit(self.seq + 1)
         if cast(size_t, cast(p_uchar, end) - cast(p_uchar, op)) > self.large_value_size and offset:
@@ -481,6 +444,9 @@ class Tip:
         if self.pins.any_current:
             self.pins.note_commit(self.clock.latest)
         self.seq += 1
+        if keys is not None:
+            keys.seq = self.seq
+            self.recent.add(keys)
         return 0
 
     def apply_ranges(self, memtable: Memtable, op: pointer[Op], end: pointer[Op]) -> pointer[Op]:
@@ -513,43 +479,48 @@ class Tip:
                 raise
         self.synced_seq = max(self.synced_seq, seq)
 
+    def note_synced(self, seq: uint64_t) -> None:
+        self.synced_seq = max(self.synced_seq, min(seq, self.seq))
+
     def log_epoch(self, time: double, seq: uint64_t) -> bool:
         """Note the time in the log. False if that would take more than an append."""
         record = cython.declare(uint64_t[5])
         record[2] = 0
         memcpy(address(record[3]), address(time), 8)
         record[4] = seq
-        if self.take_turn(NOTE):
+        if self.lock_log(NOTE):
             segment = self.segment
             try:
                 if segment is not None and segment.has_room(24):
                     segment.append(cast(pointer[Frame], address(record[0])), 24, True)
                     return True
             finally:
-                self.end_turn()
+                self.link.unlock_log()
         return False
 
     def log_witness(self) -> None:
-        if self.take_turn(NOTE):
+        if self.lock_log(NOTE):
             segment = self.segment
             try:
                 if segment is not None:
                     segment.witness()
             finally:
-                self.end_turn()
+                self.link.unlock_log()
 
     # Changes of view.
 
-    def activate(self, memtable: Memtable, log_capacity: size_t) -> None:
-        """Start taking commits into `memtable`, and into a new segment."""
-        segment = self.log.start_segment(log_capacity)
-        try:
-            memtable.next_log = self.log.next_number
-            self.add_memtable(memtable)
-        except MemoryError:
-            segment.end()  # or recovery would stop here, short of the next segment
-            raise
-        self.segment, self.memtable = segment, memtable
+    def enter_segment(self, memtable: Memtable, segment: Segment | None) -> cython.int:
+        """The next commits go to `memtable`. Only with a `segment` can this handle make them."""
+        with Uninterrupted():
+            view = self.view
+            self.view = view.with_memtables((memtable, *view.memtables))
+            self.segment, self.memtable, self.allowance = segment, memtable, 0
+            if segment is not None:
+                self.log.segments.append(segment)
+        return 0
+
+    def leave_segment(self) -> cython.void:
+        self.segment = self.memtable = None
 
     def enlarge(self, capacity: size_t) -> Memtable:
         """Replace the active memtable by a copy with more room. Earlier views keep the old one."""
@@ -570,69 +541,53 @@ class Tip:
         memtables = self.view.memtables
         return memtables[-1] if memtables and memtables[-1] is not self.memtable else None
 
-    def add_memtable(self, memtable: Memtable) -> None:
-        with Uninterrupted():
-            view = self.view
-            self.view = view.with_memtables((memtable, *view.memtables))
-
     def freeze(self, only: Memtable | None = None) -> bool:
         """End the active memtable and its segment. False if an append is in the way."""
-        self.await_turn()
-        self.catch_up()
+        self.give_way()
         self.allowance = 0
         if self.segment is None or not (only is None or only is self.memtable):
             return True
-        if self.segment.busy or not self.take_turn(NOTE):
+        if self.segment.busy or not self.lock_log(NOTE):
             return False
         segment = self.segment
         try:
             if segment is not None:
                 segment.end()
         finally:
-            self.end_turn()
-        self.segment = self.memtable = None
+            self.link.unlock_log()
+        self.leave_segment()
         return True
 
-    def install(
-        self,
-        manifest: Manifest,
-        runs: tuple[Run, ...],
-        values: ValueReader,
-        flushed: Memtable | None,
-        retired: set[int],
-        ingested: Run | None,
-        publish: Callable[[], None],
-    ) -> None:
-        """Swap in new tables, less a flushed memtable and the range deletes in `retired`.
+    def install(self, tables: View, afresh: bint) -> cython.int:
+        """Swap in a view of a newer manifest, with the memtables that it has not flushed.
 
-        An `ingested` run is the next commit. `publish` is part of the step, if it is compiled.
+        To start `afresh` is to go on from its last commit: an ingest, or one that another handle
+        flushed before we had read it. The caller keeps the old view until the step is over.
         """
-        with Uninterrupted():
-            if ingested is not None and manifest.flushed_seq != self.seq + 1:
-                raise AssertionError("a commit has taken the number of an ingest")
-            ranges = self.view.ranges
-            if retired:
-                ranges = RangeDeletes([t for t in ranges.tombstones if t.seq not in retired])
-            memtables = tuple([each for each in self.view.memtables if each is not flushed])
-            commit: Commit = Commit()
-            replaced = self.view  # freed after the step, since that can run finalizers
-            view: View = View(memtables, runs, values, ranges, manifest, self.clock)
-            self.view = view.inherit(replaced)
-            self.synced_seq = max(self.synced_seq, manifest.synced_seq)
-            if ingested is not None:
-                self.seq += 1
-                self.keys_ingested += sum([table.summary.keys for table in ingested.tables])
-                self.pins.note_commit(self.clock.latest)
-                if self.recent.watchers:
-                    commit.seq, commit.ingested = self.seq, ingested
-                    self.recent.add(commit)
-        publish()
-        del replaced
+        old, manifest = self.view, tables.manifest
+        flushed_seq: uint64_t = manifest.flushed_seq
+        ranges, listed = old.ranges, {each.seq for each in manifest.range_deletes}
+        known = ranges.tombstones
+        kept = [t for t in known if t.seq in listed or (t.seq > flushed_seq and not afresh)]
+        unseen = [Tombstone(*each) for each in manifest.range_deletes if each.seq > self.seq]
+        if unseen or len(kept) < len(known):
+            ranges = RangeDeletes(kept + unseen)
+        memtables = [m for m in old.memtables if m.next_log > manifest.first_log and not afresh]
+        gap: Commit = Commit()
+        tables.memtables, tables.ranges = tuple(memtables), ranges
+        self.view = tables.inherit(old)
+        self.synced_seq = max(self.synced_seq, manifest.synced_seq)
+        if afresh:
+            self.leave_segment()
+        if afresh and self.seq != flushed_seq:
+            self.seq = self.last_drop = gap.seq = flushed_seq
+            self.pins.note_commit(NAN if self.pins.keeps_all else self.clock.latest)
+            if self.recent.watchers:
+                self.recent.add(gap)
+        return 0
 
     def shut(self, refusal: Callable[[], Exception], empty: View) -> None:
-        self.refusal = refusal
-        self.segment = self.memtable = None
-        self.make_room = self.run_epoch = self.flush = self.on_fork = _nothing
-        self.link = self.board = None
-        self.is_shut = True
+        self.refusal, self.is_shut = refusal, True
+        self.leave_segment()
+        self.upkeep = Upkeep()
         self.view = empty

@@ -13,10 +13,9 @@ cdef class View:
     cdef readonly tuple memtables, runs
     cdef readonly ValueReader values  # borrowed: never replaced
     cdef readonly RangeDeletes ranges
-    cdef readonly object manifest
-    cdef public object lease
+    cdef readonly object manifest, lease
     cdef Clock clock
-    cdef Gaps gaps  # borrowed: replaced only before the view is published
+    cdef readonly Gaps gaps  # borrowed: replaced only before the view is published
     cdef Joins joins  # borrowed: likewise
     cpdef View inherit(self, View earlier)
     cdef View with_memtables(self, object memtables)

@@ -95,6 +95,7 @@ class View:
         values: ValueReader,
         ranges: RangeDeletes,
         manifest: Manifest,
+        lease: Any,
         clock: Clock,
     ) -> None:
         self.memtables = memtables
@@ -103,7 +104,7 @@ class View:
         self.ranges = ranges
         self.manifest = manifest  # what is durable: the tables, as the runs here hold them open
         self.clock = clock
-        self.lease: object = None  # keeps another process from deleting those tables
+        self.lease = lease  # keeps those tables from being deleted
         self.gaps = Gaps()
         self.joins = Joins()
 
@@ -113,8 +114,9 @@ class View:
         return self
 
     def with_memtables(self, memtables: Any) -> View:
-        view: View = View(memtables, self.runs, self.values, self.ranges, self.manifest, self.clock)
-        view.lease = self.lease
+        view: View = View(
+            memtables, self.runs, self.values, self.ranges, self.manifest, self.lease, self.clock
+        )
         return view.inherit(self)
 
     def find(self, key: Slice, key_hash: uint64_t, seq: uint64_t) -> pointer[Entry]:

@@ -5,13 +5,14 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 from itertools import accumulate, chain
 
-from compaction.garbage import enqueue
+from compaction.garbage import with_figures
 from compaction.horizon import Horizon
 from compaction.picker import BOTTOM, Job
+from compaction.policy import Leveled
 from compaction.surroundings import Surroundings
 from compaction.tables import TableInfo, Tables, Tree, Written, span, weight
 from compaction.value_files import is_incompressible, vacated_by, with_heavy_shadow
-from lsm.base.locks import Lock, Rank
+from lsm.base.locks import Rank
 from lsm.base.logs import warn
 from lsm.disk.run_writer import RunWriter, open_streams
 from lsm.memtable.arena import Memtable
@@ -22,8 +23,6 @@ from lsm.upkeep.reaper import Reaper
 from lsm.upkeep.space import warn_of_forgotten_snapshots
 
 EVERYTHING = (b"", b"\xff" * 6)
-# A larger flush stays raw: it will soon be merged, and writers may be waiting for it.
-COMPRESSED_FLUSH = 4 << 20
 
 
 class Counters:
@@ -32,6 +31,7 @@ class Counters:
     bytes_read: int = 0
     bytes_written: int = 0
     bytes_ingested: int = 0
+    keys_ingested: int = 0
     bytes_pruned: int = 0  # that flushes left out
     stalls: int = 0
     stall_seconds: float = 0.0
@@ -42,15 +42,17 @@ def bounds(tables: Iterable[TableInfo]) -> list[tuple[bytes, bytes]]:
 
 
 class Compactor:
-    def __init__(self, store: LoadedStore, installer: Installer, reaper: Reaper) -> None:
+    def __init__(
+        self, store: LoadedStore, policy: Leveled, installer: Installer, reaper: Reaper
+    ) -> None:
+        self._policy = policy
         self._store = store
         self._installer = installer
         self._reaper = reaper
-        self.flush_lock = Lock(Rank.FLUSH)
-        self.merge_lock = Lock(Rank.MERGE)
+        self.flush_lock = store.peers.lock(Rank.FLUSH)
+        self.merge_lock = store.peers.lock(Rank.MERGE)
         self.merges_stopped = False
         self.counters = Counters()
-        self.stuck: set[tuple[int, int]] = set()  # see `pick_vacating`; guarded by `merge_lock`
 
     def flush_one(
         self, still_wanted: Callable[[], bool] = lambda: True, *, wait: bool = True
@@ -85,7 +87,8 @@ class Compactor:
             store.tip.seq if has_newer_deltas else last_seq,
         )
         older = view.manifest.tree.runs
-        with self.writer(compress=memtable.data_bytes < COMPRESSED_FLUSH, settled=False) as writer:
+        compress = self._policy.compresses_flush(memtable.data_bytes)
+        with self.writer(compress=compress, settled=False) as writer:
             writer.values.known |= view.manifest.value_files
             cached = self._fits_in_cache(memtable.data_bytes)
             writer.values.offer_log(memtable, lambda: self._sync_through(last_seq), cached)
@@ -93,7 +96,7 @@ class Compactor:
             written = writer.write_run(list(streams), horizon, around, last_seq, self._cuts(older))
             if around.has_placeholders and has_newer_deltas:
                 self._sync_through(around.last_delta)
-            run = self.enqueue(written, older, last_seq)
+            run = self.with_figures(written, older, last_seq)
             self._installer.install(lambda tree: tree.with_fresh_run(run), flushed=memtable)
         self.counters.bytes_pruned += max(0, memtable.data_bytes - weight(run))
 
@@ -107,15 +110,6 @@ class Compactor:
     def horizon(self) -> Horizon:
         """For tables, which must not depend on a commit that the log could still lose."""
         return self._store.retention.horizon(through=self._store.manifest.flushed_seq)
-
-    def outlook(self) -> tuple[Tree, Horizon, bool]:
-        """The tables, who may read them, and whether a memtable has appends, for one decision.
-
-        The horizon is taken first: an append that the view lacks was then written after its clock.
-        """
-        horizon = self.horizon()
-        view = self._store.tip.view
-        return view.manifest.tree, horizon, any(each.has_appends for each in view.memtables)
 
     def run(
         self, job: Job, *, threads: int = 0, on_read: Callable[[int], object] | None = None
@@ -178,7 +172,7 @@ class Compactor:
         def count(size: int) -> None:
             self._check_merging()
             self.counters.bytes_read += size
-            self._installer.show_progress()
+            store.peers.board.beat()
             if on_read is not None:
                 on_read(size)
 
@@ -191,19 +185,19 @@ class Compactor:
             streams, horizon, around, last_seq, cuts, source=values, vacated=vacated
         )
         for file, fault in writer.values.stuck.items():
-            if all(known != file for _, known in self.stuck):
+            if all(known != file for _, known in self._policy.stuck):
                 warn(store.directory.path, f"a damaged value keeps its file in use: {fault}")
-            self.stuck.update((table.number, file) for table in written)
+            self._policy.stuck.update((table.number, file) for table in written)
         if around.has_placeholders:
             self._sync_through(last_delta)
-        return self.enqueue(written, older, flushed_seq)
+        return self.with_figures(written, older, flushed_seq)
 
-    def enqueue(
+    def with_figures(
         self, written: list[Written], older: tuple[Tables, ...], ranges_seen: int
     ) -> list[TableInfo]:
         tables, run = self._store.tables, []
         for each in written:
-            info = enqueue(each, older, tables.may_contain, ranges_seen)
+            info = with_figures(each, older, tables.may_contain, ranges_seen)
             opened = tables.get(info)  # so that its filter is read at most once
             run.append(with_heavy_shadow(info, older, tables.may_contain))
             del opened
@@ -222,12 +216,12 @@ class Compactor:
 
         def count(size: int) -> None:
             self.counters.bytes_written += size
-            self._installer.show_progress()
+            store.peers.board.beat()
             (check or store.directory.check_open)()
 
         return RunWriter(
             store.directory,
-            self._installer.next_number,
+            store.peers.board.take_number,
             table_size=store.options.table_size,
             compress=compress and store.options.shape.compress,
             separation=store.options.separation,
@@ -235,7 +229,7 @@ class Compactor:
             threads=threads,
             on_write=count,
             on_failure=self._reaper.discard,
-            claim=self._installer.claim(),
+            claim=store.peers.claim(),
         )
 
     def _cuts(self, older: tuple[Tables, ...]) -> list[bytes]:

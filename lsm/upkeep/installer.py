@@ -13,23 +13,23 @@ those are in tables.
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 from compaction.garbage import charge, still_needed
 from compaction.horizon import RangeDelete
-from compaction.tables import Tree
+from compaction.tables import TableInfo, Tree
 from lsm import invariants
-from lsm.base.locks import Lock, Rank
+from lsm.base.locks import Rank
 from lsm.disk.manifest import Leaving, Manifest, write_manifest
+from lsm.errors import Error
 from lsm.memtable.arena import Memtable
 from lsm.state.loaded import LoadedStore
-from lsm.state.retention import saved_snapshots
 from lsm.state.view import View
 from lsm.upkeep.reaper import Reaper
 from sstable.record import replace
-from sstable.run import Run
 
 
 def range_deletes(view: View, after: int, through: int) -> tuple[RangeDelete, ...]:
@@ -40,46 +40,30 @@ def range_deletes(view: View, after: int, through: int) -> tuple[RangeDelete, ..
 
 
 class Installer:
-    def __init__(self, store: LoadedStore, reaper: Reaper, next_file: int) -> None:
+    """A manifest that has appeared is never taken back: see `Peers.settle`."""
+
+    def __init__(self, store: LoadedStore, reaper: Reaper) -> None:
         self._store = store
         self._reaper = reaper
-        self._numbers = iter(range(next_file, 1 << 62))
-        self.lock = Lock(Rank.INSTALL)
-        # The disk may have a manifest that memory does not: an install failed, or was interrupted,
-        # near its end. The next install takes it back.
-        self.in_doubt = False
-        self._ingest_in_doubt = False  # then that manifest has taken the next commit's number
-
-    def next_number(self) -> int:
-        return next(self._numbers)
-
-    def claim(self) -> AbstractContextManager[None]:
-        """Keeps files that are numbered within the block, though no manifest lists them yet."""
-        return nullcontext()
-
-    def show_progress(self) -> None:
-        """Tells those who wait for this work that it is getting on."""
+        self.lock = store.peers.lock(Rank.INSTALL)
 
     def install(
         self, edit: Callable[[Tree], Tree] | None = None, *, flushed: Memtable | None = None
     ) -> None:
         """Apply `edit` to the tree, and save the rest of the store's state as it is."""
         with self.lock.hold():
-            self._install(self._next_manifest(edit, flushed, False), flushed)
+            self._write(self._next_manifest(edit, flushed, False))
 
-    def amend(
-        self,
-        publish: Callable[[], None],
-        edit: Callable[[Tree], Tree] | None = None,
-        ingested: Run | None = None,
-        **changes: Any,
-    ) -> None:
-        """Change fields of the manifest, and then have `publish` change them in memory.
+    def amend(self, ingested: Sequence[TableInfo] = (), **changes: Any) -> None:
+        """Change fields of the manifest. An `ingested` run is the next commit.
 
         The caller holds `lock`, from before it looked at those fields.
         """
-        manifest = replace(self._next_manifest(edit, None, ingested is not None), **changes)
-        self._install(manifest, None, ingested, publish)
+        store = self._store
+        manifest = self._next_manifest(lambda t: t.with_fresh_run(ingested), None, bool(ingested))
+        if ingested:
+            store.peers.board.note_commit(store.tip.clock.now())
+        self._write(replace(manifest, **changes))
 
     def let_values_go(self) -> None:
         """Take the second step, for the files of values that are leaving."""
@@ -91,55 +75,38 @@ class Installer:
                 self.install()
                 self._reaper.sweep()
 
-    def _hear_all_commits(self) -> None:
-        """Those of other handles."""
-
     def _leaving(
         self, old: Manifest, tree: Tree, flushed: Memtable | None, flushed_seq: int
     ) -> tuple[Leaving, ...]:
         leaving = [Leaving(file, 0) for file in old.tree.value_files.values()]
         if old.leaving:
-            self._hear_all_commits()
+            self._store.peers.await_commit()
+            self._store.tip.catch_up()
             seq, view = self._store.tip.seq, self._store.tip.view
             if any(each.has_references and each is not flushed for each in view.memtables):
                 dated = (Leaving(file, last_seq or seq) for file, last_seq in old.leaving)
                 leaving += (each for each in dated if each.last_seq > flushed_seq)
         return tuple(each for each in leaving if each.file.number not in tree.value_files)
 
-    def settle(self) -> None:
-        """Take back an ingest that a failed install may have left on disk. Needs the gate."""
-        if self._ingest_in_doubt:
-            self.install()
-
-    def _install(
-        self,
-        manifest: Manifest,
-        flushed: Memtable | None = None,
-        ingested: Run | None = None,
-        publish: Callable[[], None] = lambda: None,
-    ) -> None:
-        tip = self._store.tip
-        number = self.next_number()
-        manifest = replace(manifest, next_file=number + 1)
-        runs = self._store.tables.runs(manifest.tree)
-        values = self._store.tables.values(manifest)
-        retired = {r.seq for r in range_deletes(tip.view, 0, manifest.flushed_seq)}
-        retired -= {r.seq for r in manifest.range_deletes}
-
-        def before_rename() -> None:
-            self.in_doubt = True
-            self._ingest_in_doubt |= ingested is not None
-            self._reaper.expect(number, manifest)
-
-        try:
-            write_manifest(self._store.directory, number, manifest, before_rename)
-        finally:
-            if (board := tip.board) is not None:
-                board.announce_manifest(number)
-        tip.install(manifest, runs, values, flushed, retired, ingested, publish)
-        self.in_doubt = self._ingest_in_doubt = False
-        self._reaper.confirm(number, manifest)
-        tip.log.retire(manifest.first_log)
+    def _write(self, manifest: Manifest) -> None:
+        store, peers = self._store, self._store.peers
+        if invariants.enabled:
+            is_newest = store.tip.view.lease.number >= peers.board.manifest
+            invariants.require(is_newest, "a manifest edits the newest")
+        with peers.claim():
+            number = peers.board.take_number()
+            manifest = replace(manifest, next_file=number + 1)
+            store.leases.expect(number, manifest)
+            try:
+                before_rename = partial(peers.board.expect_manifest, number)
+                write_manifest(store.directory, number, manifest, before_rename)
+                peers.announce(number)
+            except BaseException:
+                # If it has appeared, it holds from now, and not from some later job's `settle`.
+                with suppress(OSError, Error):
+                    peers.settle()
+                raise
+        store.tip.catch_up()
 
     def _next_manifest(
         self, edit: Callable[[Tree], Tree] | None, flushed: Memtable | None, ingest: bool
@@ -170,10 +137,8 @@ class Installer:
             synced_seq=synced_seq,
             watermark=watermark,
             watermark_time=tip.pins.watermark_time,
-            settings=retention.settings,
             tree=tree,
             range_deletes=still_needed(ranges, tree, watermark),
-            snapshots=saved_snapshots(retention.named),
             keyspaces=store.catalog.saved(flushed_seq),
             epochs=retention.timeline.between(watermark, synced_seq),
             leaving=self._leaving(old, tree, flushed, flushed_seq),

@@ -10,19 +10,18 @@ from lsm.state.loaded import LoadedStore
 
 
 def leave_mappings_if_short(store: LoadedStore) -> None:
-    """A plain writer gives up the board too. No commit may be made for as long as this raises."""
-    tip, board, posts = store.tip, store.tip.board, store.tip.pins.posts
+    """A plain writer gives up its beacon too. No commit may be made for as long as this raises."""
+    tip, beacon = store.tip, store.peers.beacon
     if store.directory.check_room():
         for segment in tip.log.segments[:]:
             segment.stop_mapping()
-    elif board is None or board.token:
+    elif beacon is None or beacon.token:
         return
-    if board is not None:
-        tip.allowance = 0
-        board.leave()
-        if posts is not None:
-            posts.leave()
+    if beacon is not None:
+        tip.allow(0)
+        beacon.leave()
+        tip.pins.posts.leave()
         with store.directory.names_lock.hold():
             store.directory.check_owned()
             store.directory.seats().wipe()  # so that readers look at the files from now on
-        tip.board = None
+        store.peers.beacon = None

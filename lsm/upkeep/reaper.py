@@ -1,30 +1,29 @@
-"""Deletes files once nothing can need them: not a manifest, a scan, or another process.
+"""Deletes files once nothing can need them. It goes by the directory, since no handle knows what
+the others have made or still hold.
 
-The invariant: a table stays for as long as any manifest on disk lists it or a reader here has it
-open, and a manifest stays until a newer one is durable and no reader has it locked.
+The invariant: a table stays for as long as a manifest on disk or a lease of ours lists it, or a
+live handle may still be writing it. A manifest stays until a newer one is durable and no one has it
+locked. Files of values go as tables do.
 
 For example, a merge replaces table 5 by table 9, in manifest 10. A reader in another process still
 has manifest 6 locked, so that is renamed to 6.held and table 5 stays. The first sweep after the
-reader has gone deletes 6.held, and then table 5. Files of values go as tables do.
+reader has gone deletes 6.held, and then table 5.
 """
 
 from __future__ import annotations
 
-import os
 import weakref
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
-from typing import TypeVar
+from functools import partial
 
 from lsm.base.locks import Lock, Rank, when_unlocked
 from lsm.base.logs import warn
-from lsm.base.process import Descriptor
-from lsm.disk.directory import Directory, Numbered
+from lsm.base.process import Bracket
+from lsm.disk.directory import Directory, Listing, Numbered
 from lsm.disk.manifest import Manifest, read_manifest
-from lsm.disk.table_set import TableSet
 from lsm.errors import ClosedError, Error, ReentrantCallError
-
-T = TypeVar("T")
+from lsm.state.loaded import LoadedStore
 
 
 def held_bytes(directory: Directory, current: Manifest) -> int:
@@ -39,75 +38,28 @@ def held_bytes(directory: Directory, current: Manifest) -> int:
     return sum(sizes.values())
 
 
-def listed_files(manifest: Manifest) -> frozenset[Numbered]:
-    return frozenset(manifest.data_files)
-
-
 class Reaper:
     """A failure here loses nothing, so it is logged, and tried again at the next sweep."""
 
-    def __init__(self, directory: Directory, tables: TableSet, number: int, manifest: Manifest):
-        self._directory = directory
-        self._tables = tables
-        self._lock = Lock(Rank.SWEEP)
-        # The newest manifest that is known to be durable, and its first log segment.
-        self._current = number, manifest.first_log
-        self._manifests = {number: listed_files(manifest)}  # each that may be on disk
-        self._held: set[int] = set()
-        self._unlisted: set[Numbered] = set()  # files that may be in no manifest
-        self._watched: dict[Numbered, object] = {}
-        self._oldest_log = manifest.first_log
+    def __init__(self, store: LoadedStore) -> None:
+        self._store = store
+        self._directory = store.directory
+        self.on_release: Callable[[], None] = self.sweep  # of a lease that was keeping files
+        self._lock = Lock(Rank.SWEEP)  # guards the rest, to which `discard` may only add
+        self._listed: dict[int, frozenset[Numbered]] = {}  # by each manifest that keeps files
+        self._unlisted: set[Numbered] = set()  # no one is still writing these
+        self._watched: dict[int, object] = {}
+        self._swept: object = None  # the board, as it was at a sweep that left nothing
         self._failing = False
-        self.on_release: Callable[[], None] = self.sweep
-
-    def expect(self, number: int, manifest: Manifest) -> None:
-        """A manifest is about to appear. Its tables are safe until a later one is confirmed."""
-        self._manifests[number] = listed_files(manifest)
-
-    def confirm(self, number: int, manifest: Manifest) -> None:
-        self._current = number, manifest.first_log
 
     def discard(self, files: Iterable[Numbered]) -> None:
         """These were written for a manifest that may never list them."""
         self._unlisted.update(files)
-        self.sweep()
-
-    def forget_readers(self) -> None:
-        """The store is closing, so its scans will read no more."""
-        self._tables.forget_users()
-
-    def clear_leftovers(self) -> None:
-        """Delete what a crash has left. Nothing else may be writing to the directory."""
-        directory = self._directory
-        listing = directory.listing()
-        current, first_log = self._current
-        old = {
-            n: kind for kind in ("manifest", "held") for n in listing.numbers[kind] if n < current
-        }
-        if "manifest" in old.values():
-            directory.sync_directory()  # the last writer may have died before it did
-        for number, kind in old.items():
-            self._manifests[number] = frozenset()
-            if kind == "held":
-                self._held.add(number)
-            with suppress(Error, PermissionError):
-                self._manifests[number] = listed_files(
-                    read_manifest(directory, directory.name(number, kind))
-                )
-        self._unlisted.update(listing.data_files)
-        self._oldest_log = first_log
-        with suppress(OSError):
-            for number in listing.numbers["log"]:
-                if number < first_log:
-                    directory.remove(directory.name(number, "log"))
-            for number in listing.numbers["tmp"]:
-                directory.remove(directory.name(number, "tmp"))
-        for number in listing.numbers["staging"]:
-            directory.remove_folder(directory.name(number, "staging"))
+        self._swept = None
         self.sweep()
 
     def sweep(self) -> None:
-        """Called when a table is dropped, so from anywhere: from within itself too."""
+        """Called when a lease is dropped, so from anywhere: from within itself too."""
         try:
             with self._lock.hold():
                 self._directory.check_owned()
@@ -123,68 +75,65 @@ class Reaper:
 
     def _sweep(self) -> list[str]:
         """One file that cannot be deleted must not keep the others."""
-        failures: list[str] = []
-
-        def attempt(remove: Callable[[T], object], which: T) -> None:
-            try:
-                remove(which)
-            except OSError as error:
-                failures.append(str(error))
-
-        current, first_log = self._current
-        for number in sorted(self._manifests.copy()):
-            if number < current:
-                attempt(self._retire_manifest, number)
-        attempt(self._remove_logs, first_log)
-        candidates = self._unlisted.copy()
-        listed = candidates & frozenset().union(*self._manifests.copy().values())
-        self._unlisted -= listed
-        for file in sorted(candidates - listed):
-            attempt(self._remove_unless_read, file)
+        peers, board = self._store.peers, self._store.peers.board
+        peers.settle()
+        state = board.manifest, board.raise_next_file(0)
+        if state == self._swept:
+            return []
+        with Bracket(lambda: None, partial(board.unlock, Rank.SWEEP)):
+            if not peers.try_lock(Rank.SWEEP):
+                return []
+            unsettled, current = peers.first_unsettled_file(), board.manifest
+            leased = self._note_leases(current)
+            listing = self._directory.listing()
+            on_disk = {n: kind for kind in ("manifest", "held") for n in listing.numbers[kind]}
+            failures = list(self._retire_manifests(on_disk, current))
+            for number in self._listed.keys() - on_disk.keys() - leased:
+                self._unlisted |= self._listed.pop(number)
+            if current in on_disk and on_disk.keys() <= self._listed.keys():
+                failures += self._remove_unlisted(listing, unsettled)
+            else:
+                failures.append(f"a manifest of {self._directory.path} cannot be read")
+        if not failures and len(self._listed) == 1 and unsettled == state[1]:
+            self._swept = state
         return failures
 
-    def _retire_manifest(self, number: int) -> None:
-        if self._remove_manifest(number):
-            self._unlisted |= self._manifests[number]
-            del self._manifests[number]
+    def _note_leases(self, current: int) -> set[int]:
+        leases = [each for each in self._store.leases.all() if each.manifest is not None]
+        for lease in leases:
+            if lease.number not in self._listed and lease.manifest is not None:
+                self._listed[lease.number] = frozenset(lease.manifest.data_files)
+        old = (each for each in leases if each.number < current)
+        self._watched = {id(each): weakref.ref(each, lambda _: self.on_release()) for each in old}
+        return {each.number for each in leases}
 
-    def _remove_logs(self, below: int) -> None:
-        for number in range(self._oldest_log, below):
-            self._directory.remove(self._directory.name(number, "log"))
-            self._oldest_log = number + 1
-
-    def _remove_unless_read(self, file: Numbered) -> None:
-        if not self._is_read(file):
-            self._directory.remove(self._directory.name(*file))
-            self._unlisted.discard(file)
-            self._watched.pop(file, None)
-
-    def _is_read(self, file: Numbered) -> bool:
-        user = self._tables.user_of(file)
-        if user is not None and file not in self._watched:
-            self._watched[file] = weakref.ref(user, lambda _: self.on_release())
-        return user is not None
-
-    def _remove_manifest(self, number: int) -> bool:
+    def _retire_manifests(self, on_disk: dict[int, str], current: int) -> Iterator[str]:
+        """Takes those that it deletes out of `on_disk`."""
         directory = self._directory
-        held = directory.name(number, "held")
-        for path in (directory.name(number, "manifest"), held)[number in self._held :]:
-            with suppress(FileNotFoundError), self._open_to_lock(path) as fd:
-                if directory.system.try_lock(fd, exclusive=True):
-                    directory.remove(path)
-                    break
-                if path != held:
-                    # Under its old name it would stand in, unnoticed, for a lost newer one.
-                    directory.rename(path, held)
-                self._held.add(number)
-                return False
-        self._held.discard(number)
-        return True
+        for number, suffix in sorted(on_disk.items()):
+            try:
+                if number not in self._listed:
+                    with suppress(Error):
+                        manifest = read_manifest(directory, directory.name(number, suffix))
+                        self._listed[number] = frozenset(manifest.data_files)
+                if number < current and self._store.leases.retire(number, suffix):
+                    del on_disk[number]
+            except OSError as error:
+                yield str(error)
 
-    def _open_to_lock(self, path: str) -> Descriptor:
-        """Only NFS needs write access for an exclusive lock, and another user may own the file."""
-        system = self._directory.system
-        try:
-            return Descriptor(system.open(path, os.O_RDWR), private=True)
-        except PermissionError:
-            return Descriptor(system.open(path), private=True)
+    def _remove_unlisted(self, listing: Listing, unsettled: int) -> Iterator[str]:
+        directory, numbers = self._directory, listing.numbers
+        listed = frozenset().union(*self._listed.values())
+        unlisted = [file for file in listing.data_files if file not in listed]
+        doomed = [(n, "log") for n in numbers["log"] if n < self._store.manifest.first_log]
+        doomed += [(n, "tmp") for n in numbers["tmp"] if n < unsettled]
+        doomed += [file for file in unlisted if file[0] < unsettled or file in self._unlisted]
+        self._unlisted.intersection_update(unlisted)
+        for file in doomed:
+            try:
+                directory.remove(directory.name(*file))
+            except OSError as error:
+                yield str(error)
+        for number in numbers["staging"]:
+            if number < unsettled:
+                directory.remove_folder(directory.name(number, "staging"))

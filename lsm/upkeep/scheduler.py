@@ -10,38 +10,43 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 
-from lsm.base.locks import Lock, Rank
+from compaction.policy import Leveled
+from lsm.base.locks import Rank
 from lsm.base.logs import report_error
 from lsm.base.threads import pause
+from lsm.base.worker import Worker
+from lsm.disk.board import Round
 from lsm.errors import ClosedError, Error, LockedError, ReentrantCallError
 from lsm.memtable.arena import Memtable
 from lsm.state.loaded import LoadedStore
-from lsm.state.timeline import Epoch
 from lsm.upkeep.compactor import Compactor
-from lsm.upkeep.mappings import leave_mappings_if_short
+from lsm.upkeep.epochs import Epochs
 from lsm.upkeep.planner import Planner
 from lsm.upkeep.reaper import Reaper
-from lsm.upkeep.worker import Worker
 
-IDLE_EPOCHS = 2  # without a commit
-EPOCH_ROOM = 128  # bytes of log, for two notes of the time
 PAGES_LEAD = 4 << 20  # bytes: enough for a writer while the pager waits for the GIL
 
 
 class Scheduler:
     def __init__(
-        self, store: LoadedStore, compactor: Compactor, planner: Planner, reaper: Reaper
+        self,
+        store: LoadedStore,
+        policy: Leveled,
+        compactor: Compactor,
+        planner: Planner,
+        reaper: Reaper,
     ) -> None:
         self._store = store
         self._tip = store.tip
         self._compactor = compactor
         self._planner = planner
         self._reaper = reaper
-        self.gate = Lock(Rank.GATE)  # its holder alone may start a memtable, and so let commits in
+        self._policy = policy
+        self.epochs = Epochs(store)
+        self.gate = store.peers.lock(Rank.GATE)  # its holder alone may let commits in again
+        # Any thread sets these flags, and at worst a job is tried once too often.
         self.failed = False  # background work stops until a write has retried it
-        self._epoch_seq = store.tip.seq
-        self._quiet_epochs = 0
-        self._unlogged: list[Epoch] = []
+        self._is_helping = False  # its threads work only because a shared store is idle
         self._refused_segment = 0
         self.background = store.options.background
         self._flusher = Worker("lsm-flush", partial(self._guarded, self._flush_frozen))
@@ -64,8 +69,8 @@ class Scheduler:
     def go_on_without_threads(self) -> None:
         self.background = False
         self._reaper.on_release = self._reaper.sweep
-        self._tip.run_epoch = self._run_due_epoch
-        self._tip.next_epoch = self._tip.clock.now() + self._store.options.epoch
+        self._is_helping = False
+        self._tip.run_epoch_at(self._tip.clock.now() + self._store.options.epoch)
 
     def stop(self) -> None:
         self._planner.threads_dismissed = True
@@ -86,7 +91,7 @@ class Scheduler:
         for _ in range(len(self._tip.view.memtables)):
             self._compactor.flush_one()
 
-    def catch_up(self) -> None:
+    def wake(self) -> None:
         """Have frozen memtables flushed, and due merges run."""
         if self.background and self._tip.oldest_frozen():
             self._flusher.wake()
@@ -119,8 +124,9 @@ class Scheduler:
                 self._refused_segment = segment.number
 
     def follow_up(self) -> None:
-        """`catch_up`, for a call that has done its own work and must not seem to have failed."""
-        self._guarded(self.catch_up, errors=(OSError, Error))
+        """`wake`, for a call that has done its own work and must not seem to have failed."""
+        self._is_helping = False
+        self._guarded(self.wake, errors=(OSError, Error))
 
     def retry(self) -> None:
         """Do in this thread what failed in the background, and let it raise."""
@@ -128,69 +134,52 @@ class Scheduler:
         self._tip.sync()
         self._planner.step(idle=False)
         self.failed = False
-        self.catch_up()
+        self.wake()
 
     def collect_scanned(self) -> None:
-        if self._planner.scans_repay_flush():
+        view = self._tip.view
+        dead_ranges, size = (
+            list(view.gaps.dead_ranges.values()),
+            sum(m.size for m in view.memtables),
+        )
+        del view
+        if self._policy.scans_repay_flush(dead_ranges, size):
             self.freeze()
-        self.catch_up()
+        self.wake()
 
     def run_epoch_if_due(self) -> None:
         if self._tip.clock.now() >= self._tip.next_epoch:
-            self._run_due_epoch()
+            self.run_epoch()
 
-    def _run_due_epoch(self) -> None:
+    def run_epoch(self) -> None:
+        """For a handle that has no threads."""
         self._store.retention.note_later_time()
-        self._tip.next_epoch = self._tip.clock.latest + self._store.options.epoch
-        self._end_epoch()
+        self._tip.run_epoch_at(self._tip.clock.latest + self._store.options.epoch)
+        self.epochs.end()
         self._reaper.sweep()
         self.collect_scanned()
 
-    def _count_epoch(self) -> bool:
-        """Note the time. True if there has been a commit since the last epoch."""
-        retention = self._store.retention
-        with suppress(OSError, ReentrantCallError):  # the next commit meets it too
-            leave_mappings_if_short(self._store)
-        self._tip.pins.tidy()
-        seq = retention.note_time()[1]
-        if seq == self._epoch_seq:
-            self._quiet_epochs += 1
-            return False
-        self._epoch_seq, self._quiet_epochs = seq, 0
-        self._unlogged = retention.timeline.latest_of(seq)
-        return True
-
-    def _end_epoch(self) -> None:
-        tip = self._tip
-        if self._count_epoch():
-            self.log_epochs()
-        if tip.synced_seq < self._epoch_seq and tip.write_refusal is None:
-            tip.sync()
-
-    def note_epoch(self) -> None:
-        """For a shared handle that comes or goes: it may never see an epoch end."""
-        retention = self._store.retention
-        self._unlogged = retention.timeline.latest_of(retention.note_time()[1])
-
-    def log_epochs(self) -> None:
-        """Tell other handles of the last epoch. With no segment, that waits for the next commit."""
-        if self._unlogged and (active := self._tip.active()):
-            epochs, self._unlogged = self._unlogged, []
-            with suppress(OSError):  # the next commit will meet it too
-                active[1].reserve(EPOCH_ROOM, 0)
-            self._unlogged += [epoch for epoch in epochs if not self._tip.log_epoch(*epoch)]
-
-    def _is_idle(self) -> bool:
-        return self._quiet_epochs >= IDLE_EPOCHS and self._tip.seq == self._epoch_seq
-
     def _tick(self) -> None:
-        self._end_epoch()
-        self._tend()
+        epochs, stands_by = self.epochs, self.epochs.is_bystander()
+        self._is_helping &= stands_by
+        kind = Round.OF_BYSTANDERS if stands_by else Round.OF_WRITERS
+        leads = epochs.take_round(kind if self._is_able() else None)
+        epochs.stand_by(leads) if stands_by else epochs.end()
+        if leads:
+            self._store.retention.watermark()  # so that every handle can forget old epochs
+        if (not stands_by or epochs.is_idle()) and (leads or self._tip.view.gaps.dead_ranges):
+            self._is_helping = stands_by
+            self._tend()
+        else:
+            self._store.directory.is_removed()
+
+    def _is_able(self) -> bool:
+        return not self.failed and self._tip.write_refusal is None
 
     def _tend(self) -> None:
         self._reaper.sweep()  # which also notices if the store has been removed
-        if not self.failed and self._tip.write_refusal is None:
-            if self._is_idle() and self._tip.memtable is not None:
+        if self._is_able():
+            if self.epochs.is_idle() and self._tip.memtable is not None:
                 self.freeze()
             if self._tip.view.memtables or self._has_files():
                 self.collect_scanned()
@@ -200,13 +189,13 @@ class Scheduler:
             if self.background:
                 self._merger.wake()
 
-    def _may_merge(self) -> bool:
-        return True
-
     def _merge(self) -> None:
-        while self._may_merge() and self._planner.step(idle=self.background and self._is_idle()):
+        epochs = self.epochs
+        while not (self._is_helping and epochs.is_bystander() and not epochs.is_idle()):
+            if not self._planner.step(idle=self.background and epochs.is_idle()):
+                return
             if self.background:
-                pause(0.0005)  # locks are not fair: let a waiting caller have its turn
+                pause(0.0005)  # locks are not fair: let a waiting caller go first
 
     def _guarded(
         self,
@@ -225,7 +214,7 @@ class Scheduler:
             held_up = isinstance(error, LockedError)  # the next epoch tries again
             if not (stopping or held_up or self._store.directory.is_removed()):
                 known, self.failed = self.failed, True
-                self._tip.allowance = 0
+                self._tip.allow(0)
                 if not known:
                     message = "background work failed; the next write retries it"
                     report_error(self._store.directory.path, message, error)

@@ -23,7 +23,7 @@ from tests.durability.failures import quiet
 from tests.durability.power_cuts import explained
 from tests.sstable.layout import FOOTER, Layout, varint
 from wal.frame import header, salt
-from wal.reader import SegmentReader
+from wal.reader import read_copy
 
 CASES = 100  # for each seed
 PART = struct.Struct("<QIIII")
@@ -87,7 +87,7 @@ def fuzz_manifest(image, random):
 def fuzz_log(image, random):
     name = max(name for name in image if name.endswith(".log"))
     log_id, number = newest_manifest(image)[1]["store_id"], int(name.partition(".")[0])
-    records = list(SegmentReader(image[name], log_id, number))
+    records = list(read_copy(image[name], log_id, number))
     at = random.randrange(len(records))
     records[at] = mutate_bytes(records[at], random)
     out = header()

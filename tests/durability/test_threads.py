@@ -8,7 +8,7 @@ from random import Random
 import pytest
 
 import lsm
-from lsm.upkeep.worker import Worker
+from lsm.base.worker import Worker
 from tests.durability.disk import scratch
 from tests.helpers import eventually, key
 

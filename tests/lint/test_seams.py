@@ -14,7 +14,7 @@ OWNERS = {
         # What `fs` is made of.
         "sstable/file.py",
         "wal/segment.py",
-        "wal/tail.py",
+        "wal/reader.py",
     },
     r"\btime\.(?:sleep|monotonic|perf_counter)\b|\b(?:usleep|nanosleep|clock_gettime)\b": {
         "lsm/base/threads.py"

@@ -16,7 +16,7 @@ from lsm import invariants
 from lsm.api import retries
 from lsm.disk import fs
 from lsm.disk.manifest import decode
-from wal.reader import SegmentReader
+from wal.reader import read_copy
 
 STEP_SECONDS = 5e-6
 LONGEST_RUN = 2000  # steps, so that the scheduler can tell a thread that spins
@@ -196,7 +196,7 @@ class _SteppedFiles(fs.FileSystem):
 
     def sync(self, fd):
         if ".log" in os.readlink(f"/proc/self/fd/{fd}"):
-            records = SegmentReader(os.pread(fd, os.fstat(fd).st_size, 0), None, 0)
+            records = read_copy(os.pread(fd, os.fstat(fd).st_size, 0), None, 0)
             self._agent.tell("synced", [int.from_bytes(each[:8], "little") for each in records])
 
     def rename(self, old, new):

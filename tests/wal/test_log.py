@@ -13,7 +13,7 @@ import lsm
 from lsm.disk import fs
 from lsm.disk.manifest import read_manifest
 from tests.helpers import files, key
-from wal.reader import SegmentReader
+from wal.reader import read_copy
 
 
 class Unmapped(fs.FileSystem):
@@ -24,7 +24,7 @@ class Unmapped(fs.FileSystem):
 def reader(db, content=None):
     directory = db._store.directory
     store_id = read_manifest(directory, str(files(db.path, "manifest")[-1])).store_id
-    return SegmentReader(content or files(db.path, "log")[0].read_bytes(), store_id, 1)
+    return read_copy(content or files(db.path, "log")[0].read_bytes(), store_id, 1)
 
 
 def killed_copy(db, target, edit):

@@ -183,14 +183,14 @@ def test_progress_counts_up_to_its_total(open_db):
 
 
 def test_a_write_that_waited_does_not_land_in_a_keyspace_dropped_meanwhile(db):
-    space, tip = db.keyspace("space"), db._store.tip
-    make_room = tip.make_room
+    space, writer = db.keyspace("space"), db._backend
+    make_room = writer.make_room
 
     def drop_first(*sizes):
-        tip.make_room = make_room
+        writer.make_room = make_room
         db.drop_keyspace("space")
 
-    tip.make_room = drop_first
+    writer.make_room = drop_first
     with pytest.raises(lsm.ClosedError, match="dropped"):
         space[b"k"] = b"v"
     assert db.seq == 1

@@ -15,6 +15,7 @@ WRITE = "db.put(b'k', pickle.dumps([1]))"
 STORIES = {
     "a shelf": f"db = lsm.open(path); {SHELF}",
     "a shelf, and a clock that refers to it": f"db = lsm.open(path, clock=lambda: 1.0); {SHELF}",
+    "a shared shelf, likewise": f"db = lsm.open(path, shared=True, clock=lambda: 1.0); {SHELF}",
     "an earlier exit handler": f"atexit.register(lambda: {WRITE}); db = lsm.open(path)",
     "an exit handler that opens": (
         f"atexit.register(lambda: (db := lsm.open(path)) and 0 or {WRITE}); lsm.DB"

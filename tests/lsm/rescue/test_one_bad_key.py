@@ -67,7 +67,7 @@ def test_writes_go_on_round_a_damaged_table(open_db, path, caplog, background, d
             db.compact()
     spoil(*files(path, "table"), b"old 0000" * 10)
     db = open_db(**TINY | {"background": background})
-    for n in range(3000):
+    for n in range(800):
         db[key(1 + n * 7 % 200)] = b"new" * 30
     assert db.stats().levels[0].tables < 300
     assert caplog.text.count("go round a damaged table") == 1

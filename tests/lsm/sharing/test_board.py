@@ -22,7 +22,7 @@ from tests.helpers import FakeClock, eventually, files, key
 
 
 def board_of(db) -> Board:
-    return db._backend._board
+    return db._store.peers.board
 
 
 def linked_copy(path, name):
@@ -274,7 +274,7 @@ def test_a_reader_on_a_network_file_system_does_not_map_the_board(open_db, monke
     monkeypatch.setattr(fs, "_file_system_type", lambda *where: "nfs4")
     reader = open_db(read_only=True, shared=True)
     db[b"k"] = b"v"
-    assert (reader._backend._board, reader[b"k"]) == (None, b"v")
+    assert (reader._backend._guide.board, reader[b"k"]) == (None, b"v")
 
 
 # A process of the release with layout 1, by the locks that it takes and looks at.

@@ -442,7 +442,7 @@ def test_a_handle_that_does_not_write_leaves_upkeep_to_one_that_does(open_db):
     writer[b"k"] = b"v"
     writer._backend.scheduler.freeze()
     while time.monotonic() < deadline:
-        bystander._backend.scheduler._quiet_epochs = 0  # as if commits kept coming
+        bystander._backend.scheduler.epochs._quiet = 0  # as if commits kept coming
         time.sleep(0.005)
     assert (bystander.stats().flushes, len(tip.view.memtables)) == (0, 1)
     eventually(lambda: bystander.stats().flushes == 1)

@@ -142,7 +142,7 @@ def test_a_clock_that_was_once_far_ahead_does_not_expire_new_values(open_db, clo
 
 
 def test_the_table_of_times_stays_small_for_years_and_keeps_recent_detail():
-    timeline, step = Timeline(), 3600
+    timeline, step = Timeline((), []), 3600
     for seq in range(5 * 365 * 24):
         timeline.note(seq * step, seq)
     assert len(timeline.epochs) <= THIN_AT

@@ -1,4 +1,6 @@
-"""How shared writers wait for each other: for a commit, a job of upkeep, or a sync.
+"""The store's other handles: what they have posted, and how to wait for a lock that one holds.
+
+A plain writer and a read-only handle have a private board, so they never wait here.
 
 A waiter frees the lock of a holder that has died, and never that of one that lives. It gives up
 when the holder has shown no sign of life for the `patience` of its options.
@@ -11,16 +13,19 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 
-from lsm.base.locks import Lock, Rank, holds_a_lock, reentrant_call
+from lsm.base.locks import Lock, Rank, reentrant_call
+from lsm.base.options import Options
 from lsm.base.process import Bracket
 from lsm.base.threads import is_green, monotonic, pause
-from lsm.base.waiting import before_wait, before_wait_for_room
+from lsm.base.waiting import before_wait
 from lsm.disk.board import COMMIT_LOCK, Board
-from lsm.errors import LockedError
-from lsm.sharing.replayer import Replayer
-from lsm.state.loaded import LoadedStore, closed
+from lsm.disk.directory import Directory
+from lsm.disk.posts import Posted
+from lsm.errors import ClosedError, LockedError
+from lsm.state.tip import Tip
 
 LOOK_AGAIN = 0.01  # seconds, to see if the holder has died
 OUT_OF_ORDER_PATIENCE = 1.0  # the holder may be waiting for the call that ours has interrupted
@@ -31,20 +36,57 @@ def _nothing() -> None:
     pass
 
 
-class Turns:
-    def __init__(self, store: LoadedStore, board: Board, replayer: Replayer) -> None:
-        self.board = board
-        self._replayer = replayer
-        self._tip = store.tip
-        self._directory = store.directory
-        self._patience = store.options.patience
+class Peers:
+    """`beacon` is the board in LOCK on which a plain writer shows readers its progress."""
 
-    def share(self, lock: Lock, rank: Rank) -> None:
-        """From now on `lock` keeps other handles out too, and its holder starts up to date."""
-        lock.share(partial(self._take, rank), partial(self.board.unlock, rank))
+    def __init__(
+        self, directory: Directory, options: Options, tip: Tip, beacon: Board | None
+    ) -> None:
+        self.board = tip.link.board
+        self.beacon = beacon
+        self.may_write = tip.link.is_shared  # as this handle may
+        self._tip = tip
+        self._directory = directory
+        self._options = options
+
+    def posts(self) -> list[tuple[int, Posted]]:
+        """Their snapshots, each with its process."""
+        if self._options.read_only:
+            with suppress(OSError):  # no writer has been here, or the system cannot tell
+                seats = self._directory.seats()
+                return list(seats.posts()) if seats.is_current() else []
+        # A state can pass between posts, and through the manifest, while we read. That makes news.
+        while self.may_write:
+            news = self.board.news
+            self.settle()
+            posts = list(self._directory.seats().posts())
+            self.settle()
+            if self.board.news == news:
+                return posts
+            self.board.beat()
+        return []
+
+    def first_unsettled_file(self) -> int:
+        """Files from this number on may be in the making, here or in another handle."""
+        next_file = self.board.raise_next_file(0)
+        claims = self._directory.seats().claims() if self.may_write else ()
+        return min(filter(None, (next_file, self.board.writing_since, *claims)))
+
+    def announce(self, manifest: int) -> None:
+        """It is durable."""
+        for board in filter(None, (self.beacon, self.board)):
+            board.announce_manifest(manifest)
+
+    def claim(self) -> Bracket:
+        """Keeps files that are numbered within the block, though no manifest lists them yet."""
+        return Bracket(self.board.begin_writing, self.board.end_writing)
+
+    def lock(self, rank: Rank) -> Lock:
+        """One that keeps other handles out too, and whose holder starts up to date."""
+        return Lock(rank, partial(self._take, rank), partial(self.board.unlock, rank))
 
     def _take(self, rank: Rank, wait: bool, out_of_order: bool) -> bool:
-        patience = OUT_OF_ORDER_PATIENCE if out_of_order else self._patience
+        patience = OUT_OF_ORDER_PATIENCE if out_of_order else self._options.patience
         while not self.board.try_lock(rank):
             if (pid := self._await(rank, patience if wait else 0)) is not None:
                 if not wait:
@@ -60,41 +102,22 @@ class Turns:
             directory = self._directory
             if directory.exists(directory.name(number, "manifest")):
                 directory.sync_directory()
-                self.board.announce_manifest(number)
+                self.announce(number)
         self._tip.catch_up()
-
-    def is_at_newest_manifest(self) -> bool:
-        return bool(self._replayer.manifest_number >= self.board.manifest)
-
-    def await_others(self) -> None:
-        self.await_favoured()
-        self.await_commit()
 
     def await_commit(self) -> None:
         """Until the commit that is under way, if any, has ended."""
         head = self.board.head
-        pid = self._await(COMMIT_LOCK, self._patience, lambda: self.board.head != head)
+        pid = self._await(COMMIT_LOCK, self._options.patience, lambda: self.board.head != head)
         if pid is not None:
             raise self._stuck(pid)
-
-    def await_favoured(self) -> None:
-        """Until another handle's slow transaction has had its turn, which has an end."""
-        while True:
-            token = self.board.favoured
-            if token in (0, self.board.token) or self._tip.refusal is not None:
-                return
-            before_wait_for_room(self._tip)
-            occupant = self._directory.seats().occupant(token)
-            # It may need a lock that the call which we interrupted holds.
-            if occupant is None or monotonic() >= occupant.favoured_until or holds_a_lock():
-                self.board.end_favour(token)
-            else:
-                pause(0.0002)
 
     def sync(self) -> None:
         """Put our last commit on the device, unless another handle's sync gets it there."""
         tip, board = self._tip, self.board
         wanted = tip.seq
+        if not self.may_write:
+            return tip.log.sync(tip.log_witness)
 
         def is_done() -> bool:
             return board.raise_synced(0) >= wanted
@@ -106,7 +129,7 @@ class Turns:
             if not is_done():
                 tip.catch_up()
                 seq = tip.seq
-                tip.log.sync()
+                tip.log.sync(tip.log_witness)
                 self._check_no_failure()
                 board.raise_synced(seq)
         self._directory.check_owned()
@@ -117,9 +140,9 @@ class Turns:
         tip = self._tip
         with tip.syncs.lock.hold():
             seq = tip.seq
-            tip.log.sync(False)
+            tip.log.sync(None)
             self._check_no_failure()
-        tip.synced_seq = max(tip.synced_seq, seq)
+        tip.note_synced(seq)
 
     def _check_no_failure(self) -> None:
         if code := self.board.failure:
@@ -151,7 +174,7 @@ class Turns:
             if monotonic() - since >= patience:
                 return pid
             if self._tip.refusal is not None and lock not in (COMMIT_LOCK, Rank.SYNC):
-                raise closed()
+                raise ClosedError("the store is closed")
             before_wait()
             board.beat()  # for whoever waits on a lock of ours
             if is_green():
@@ -165,7 +188,7 @@ class Turns:
         board = self.board
         if lock == COMMIT_LOCK:
             self._tip.catch_up()
-            end = self._replayer.tail.end()
+            end = self._tip.link.end_of_log()
             if board.holder(lock) == token:  # so no one living has appended meanwhile
                 board.raise_head(end)
         board.free(lock, token)
@@ -174,5 +197,5 @@ class Turns:
         who = "another handle in this process" if pid == os.getpid() else f"process {pid}"
         return LockedError(
             f"{self._directory.path} is held up by {who}, which has not moved on for"
-            f" {self._patience:g} s: let it go on or end it, or open with a longer timeout="
+            f" {self._options.patience:g} s: let it go on or end it, or open with a longer timeout="
         )

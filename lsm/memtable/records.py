@@ -1,13 +1,10 @@
-"""Applies the log's records to a memtable, trusting nothing that a checksum does not prove."""
+"""Checks the log's records before they are applied: a good checksum proves too little."""
 
 from __future__ import annotations
-
-from typing import TYPE_CHECKING
 
 from cython import Py_ssize_t, bint, cast, p_uchar, pointer, size_t, sizeof
 from cython.cimports.libc.math import isfinite
 from cython.cimports.libc.stdint import uint64_t
-from cython.cimports.lsm.memtable.arena import arena_needed
 from cython.cimports.lsm.memtable.ops import (
     DELETE_RANGE,
     DROP_KEYSPACE,
@@ -35,15 +32,6 @@ from cython.cimports.sstable.entry import (
 )
 from cython.cimports.sstable.parts import are_parts
 
-if TYPE_CHECKING:
-    from lsm.memtable.arena import Memtable
-    from lsm.state.tip import Tip
-    from wal.reader import SegmentReader
-else:
-    from cython.cimports.lsm.memtable.arena import Memtable
-    from cython.cimports.lsm.state.tip import Tip
-    from cython.cimports.wal.reader import SegmentReader
-
 
 class MalformedRecordError(Exception):
     pass
@@ -51,11 +39,6 @@ class MalformedRecordError(Exception):
 
 class SkippedCommitError(Exception):
     """A record that is not the next commit. `args[0]` is its sequence number."""
-
-
-def memtable_for(log_size: size_t) -> Memtable:
-    """One that holds whatever so many bytes of log can."""
-    return Memtable(arena_needed(log_size, log_size // (sizeof(Op) + 1)), log_size >> 10)
 
 
 def count_ops(op: pointer[Op], end: p_uchar) -> Py_ssize_t:
@@ -117,21 +100,3 @@ def check_record(record: p_uchar, size: size_t, last_seq: uint64_t) -> Py_ssize_
 
 def epoch_in(record: p_uchar, last_seq: uint64_t) -> tuple[float, int]:
     return load_time(record + 8), min(load_word(record + 16), last_seq)
-
-
-def replay(
-    reader: SegmentReader, tip: Tip, memtable: Memtable, epochs: list[tuple[float, int]]
-) -> None:
-    """Apply the reader's remaining commits, and add the times that it notes to `epochs`."""
-    while reader.advance():
-        record = reader.record
-        size: size_t = reader.record_size
-        count = check_record(record, size, tip.seq)
-        if count == 0:
-            epochs.append(epoch_in(record, tip.seq))
-            continue
-        if memtable.used + arena_needed(size - SEQ_SIZE, count) > memtable.arena.size:
-            raise MemoryError("the memtable is too small for this log")
-        memtable.reserve(count)
-        first, end = cast(pointer[Op], record + SEQ_SIZE), cast(pointer[Op], record + size)
-        tip.apply(memtable, first, end, 0)

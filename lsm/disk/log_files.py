@@ -1,4 +1,4 @@
-"""Replays the log, and tells a torn tail from damage.
+"""Opens the log's segments, and tells a torn tail from damage.
 
 The log ends at its first bad frame, or with the first segment that is missing or was never ended.
 That is a torn tail, and all after it is ignored, unless a later frame or the manifest says that
@@ -7,14 +7,16 @@ more had been synced. A segment whose name had been synced cannot be missing.
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 
+from lsm.base.process import Descriptor
 from lsm.disk.directory import Directory
+from lsm.disk.fs import clear_of_stdio
 from lsm.errors import CorruptionError, FormatError
-from lsm.state.loaded import LoadedStore
-from lsm.state.replay import MalformedRecordError, SkippedCommitError, memtable_for, replay
-from wal.reader import NewerLogError, SegmentReader
+from wal.reader import NewerLogError, SegmentReader, read_copy
+from wal.segment import Segment
 
 
 @contextmanager
@@ -22,6 +24,21 @@ def open_segments(directory: Directory, numbers: list[int]) -> Iterator[dict[int
     """Descriptors by segment number, so that a writer cannot delete one before it is read."""
     with ExitStack() as stack:
         yield {number: stack.enter_context(directory.read_log(number)) for number in numbers}
+
+
+def appending_reader(
+    directory: Directory, number: int, salt: int, expected: int, *, new: bool
+) -> SegmentReader:
+    """A reader of a segment that this handle may append to as well."""
+    fd = directory.create_log(number) if new else directory.open_log(number)
+    segment = Segment(directory, number, fd, salt, expected)
+    try:
+        segment.start() if new else segment.join()
+        file = Descriptor(clear_of_stdio(os.dup(segment.fd)))
+    except BaseException:
+        segment.close()
+        raise
+    return SegmentReader(number, directory, file, salt, segment)
 
 
 class LogFiles:
@@ -40,7 +57,7 @@ class LogFiles:
     def read(self, number: int) -> SegmentReader:
         content = self._directory.read_all(self.segments[number])
         try:
-            return SegmentReader(content, self._store_id, number)
+            return read_copy(content, self._store_id, number)
         except NewerLogError as error:
             raise FormatError(f"{self.path(number)} has a newer {error}") from None
 
@@ -81,31 +98,3 @@ class LogFiles:
         again.skip_records()
         if again.offset <= offset:
             raise CorruptionError("a synced record is damaged", self.path(number), offset)
-
-
-def replay_log(store: LoadedStore, segments: dict[int, int], noted: int) -> dict[int, int]:
-    """Returns how many bytes of each segment were good. Each segment becomes a frozen memtable."""
-    manifest, tip = store.manifest, store.tip
-    files = LogFiles(store.directory, manifest.store_id, segments)
-    good: dict[int, int] = {}
-    epochs: list[tuple[float, int]] = []
-
-    def consume(reader: SegmentReader) -> None:
-        memtable = memtable_for(reader.size)
-        memtable.next_log = reader.number + 1
-        tip.add_memtable(memtable)
-        try:
-            replay(reader, tip, memtable, epochs)
-        except MalformedRecordError:
-            path = files.path(reader.number)
-            raise CorruptionError("the record is malformed", path, reader.start) from None
-        except SkippedCommitError as error:
-            reason = f"commit {tip.seq + 1} is missing; the log goes on with {error}"
-            raise CorruptionError(reason, files.path(reader.number), reader.start) from None
-        good[reader.number] = reader.offset
-
-    end = files.walk(manifest.first_log, noted, consume)
-    files.check_reached(tip.seq, manifest.synced_seq, *end)
-    for epoch in epochs:
-        store.retention.timeline.note(*epoch)
-    return good

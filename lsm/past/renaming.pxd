@@ -1,1 +1,0 @@
-# Compiled, so that no thread or handler can land inside its step.
