@@ -10,6 +10,7 @@
 b'old'
 """
 
+import gc
 import sys
 
 from lsm.errors import (
@@ -61,11 +62,23 @@ else:
     for _former in ("changes", "keyspace", "losses", "space", "stats"):
         sys.modules[f"lsm.{_former}"] = sys.modules[__name__]
 
+    def _load(home):
+        """Loading makes no garbage, so the collector would only walk it again and again."""
+        was_enabled = gc.isenabled()
+        gc.disable()
+        try:
+            return __import__(f"lsm.{home}", fromlist=["_"])
+        finally:
+            if not gc.get_freeze_count():  # straight to the oldest generation
+                gc.freeze()
+                gc.unfreeze()
+            if was_enabled:
+                gc.enable()
+
     def __getattr__(name):
         for home, names in _HOMES.items():
             if name in names:
-                module = __import__(f"lsm.{home}", fromlist=names)
-                return globals().setdefault(name, getattr(module, name))
+                return globals().setdefault(name, getattr(_load(home), name))
         if name == "aio":
             return __import__("lsm.aio").aio
         raise AttributeError(f"module 'lsm' has no attribute {name!r}")

@@ -12,7 +12,6 @@ import struct
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
-from queue import Empty, SimpleQueue
 from typing import Any, TypeVar
 
 import zstandard
@@ -58,23 +57,22 @@ class Compression:
         self, data: Any, spans: bytes, threads: int, dictionary: Dictionary | None
     ) -> None:
         self._work = partial(compress_many, data, spans, threads, dictionary)
-        self._outcome: SimpleQueue[Any] = SimpleQueue()
+        self._frames: Any = None
+        self._running = _thread.allocate_lock()
+        self._running.acquire()
         try:
             _thread.start_new_thread(self._run, ())  # `Thread.start` would wait with no limit
         except RuntimeError:  # at exit, or out of threads
-            self._outcome.put(None)
+            self._running.release()
 
     def frames(self) -> Any:
-        frames = None
-        with suppress(Empty):
-            frames = self._outcome.get(timeout=PATIENCE)
-        return self._work() if frames is None else frames
+        self._running.acquire(timeout=PATIENCE)
+        return self._work() if self._frames is None else self._frames
 
     def _run(self) -> None:
-        try:
-            self._outcome.put(self._work())
-        except Exception:
-            self._outcome.put(None)
+        with suppress(Exception):
+            self._frames = self._work()
+        self._running.release()
 
 
 def decompress_many(data: bytes, spans: bytes, sizes: bytes, dictionary: Dictionary | None) -> Any:

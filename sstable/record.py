@@ -1,7 +1,7 @@
 """A frozen class of named fields, for the engine's own use, that costs next to nothing to define.
 
 A dataclass takes a millisecond, which every program that opens a store would pay for each. What
-users are given stays a dataclass, since encoders and printers know those.
+users are given must still pass for a dataclass: see `lsm.base.results`.
 
 It lives in this package because `compaction` and `lsm` both stand on it.
 """

@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 
 
 class Log:
+    """The GIL guards its fields. Whoever waits works on a copy of `segments`."""
+
     def __init__(self, files: Files) -> None:
         self.files = files
         self.segments: list[Segment] = []

@@ -91,7 +91,7 @@ class Overlay(Access):
             return [], edge
         with self.transaction.exclusively():
             self._undo_changes()
-            ordered = self.pending.ordered.irange(start, stop, (True, False), reverse)
+            ordered = self.pending.ordered.between(start, stop, reverse)
             keys: list[bytes] = list(islice(ordered, most))
             if changed := self._changed:  # a range delete may have taken them out since
                 low, high = bisect_left(changed, start), bisect_left(changed, stop)

@@ -39,7 +39,8 @@ from cython.cimports.sstable.entry import (
     slice_of,
     to_bytes,
 )
-from sortedcontainers import SortedList
+
+from lsm.access.sorted_keys import SortedKeys
 
 if TYPE_CHECKING:
     from lsm.state.range_deletes import RangeDeletes, Tombstone
@@ -167,7 +168,7 @@ class WriteSet:
 
     def prepare_for_scans(self) -> None:
         if self.ordered is None:
-            self.ordered = SortedList(self.writes)
+            self.ordered = SortedKeys(self.writes)
         if self.undo is None:
             self.emptied = Spans()
             self.undo = [b"", None, 0, None]
@@ -176,8 +177,8 @@ class WriteSet:
         if not self.writes:
             return []
         if self.ordered is None:
-            self.ordered = SortedList(self.writes)
-        return list(self.ordered.irange(start, stop, inclusive=(True, False)))
+            self.ordered = SortedKeys(self.writes)
+        return list(self.ordered.between(start, stop))
 
     def count(self) -> size_t:
         return len(self.writes) + (0 if self.ranges is None else len(self.ranges.tombstones))

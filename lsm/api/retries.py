@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-import random
 from contextlib import AbstractContextManager, nullcontext
 
+from lsm.base.threads import monotonic
 from lsm.state.loaded import LoadedStore
 from lsm.upkeep.priority import favouring
 
 FAVOUR_AFTER = 4  # conflicts in a row
 FIRST_BACKOFF = 50e-6
-
-_jitter = random.Random()  # our own, so that a seeded program's numbers stay the same
 
 
 class Retries:
@@ -26,7 +24,10 @@ class Retries:
         """An attempt has lost after so many seconds. Returns how long to pause."""
         self._conflicts += 1
         self._longest = max(self._longest, seconds)
-        return 0 if self.is_favoured else _jitter.random() * FIRST_BACKOFF * 2.0**self._conflicts
+        jitter = (
+            monotonic() * 1e6 % 1
+        )  # random enough, and a seeded program's numbers stay the same
+        return 0 if self.is_favoured else jitter * FIRST_BACKOFF * 2.0**self._conflicts
 
     @property
     def is_favoured(self) -> bool:

@@ -65,7 +65,7 @@ class Attempt:
         turn_began: float
 
     def note_given_way(self) -> None:
-        """A turn that has lasted through that began under a loop that has since stopped."""
+        """The loop has run. If that did not end the turn, the loop that began it has stopped."""
         if native.busy_since == self.turn_began:
             native.busy_since = 0
 

@@ -16,7 +16,10 @@ LONGEST_SLEEP = 1.0 if "t" in sys.abiflags else inf
 
 
 class Worker:
-    """Calls `on_wake` after each `wake` and `on_tick` every `period` seconds. Neither may raise."""
+    """Calls `on_wake` after each `wake` and `on_tick` every `period` seconds. Neither may raise.
+
+    Its flags are single stores under the GIL.
+    """
 
     def __init__(
         self,

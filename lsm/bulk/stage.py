@@ -10,7 +10,6 @@ from __future__ import annotations
 import errno
 import itertools
 import os
-import uuid
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
@@ -95,7 +94,7 @@ class Stage:
         return StagedRun(output.directory.path, written)
 
     def _attempt(self, table_size: int, *, durable: bool) -> RunWriter:
-        staging, name = Directory(self._path), uuid.uuid4().hex
+        staging, name = Directory(self._path), os.urandom(16).hex()
         try:
             staging.make_folder(staging.place(name))  # not its parents: the load may be over
         except FileNotFoundError:

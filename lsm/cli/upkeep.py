@@ -90,7 +90,7 @@ def verify(store: str, as_json: bool) -> None:
 
 
 def _fail_with_all_damage(store: str, first: Exception, as_json: bool) -> NoReturn:
-    from lsm.rescue.verify import damaged_files  # it loads the engine, which --help need not
+    from lsm.rescue.inspection import damaged_files  # --help need not load the engine
 
     with progress_bar("looking for more damage") as progress:
         faults = damaged_files(store, progress)

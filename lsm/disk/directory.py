@@ -1,14 +1,4 @@
-"""A store's directory: its file names, its lock, and the calls that reach its files.
-
-    LOCK          locked by writers; see `lock_file` and `board`
-    N.manifest    the highest is the store's state
-    N.held        an older manifest that a reader in another process still holds
-    N.table
-    N.values      large values, which tables refer to
-    N.log
-    N.tmp         a manifest being written
-    N.staging/    tables that other processes are building for a bulk load
-    INCOMPLETE    marks a checkpoint or a repair that has not finished
+"""A store's directory: the calls that reach its files, for as long as they are this handle's.
 
 The path is used once, to open the directory. From then on every file is reached through that
 descriptor, so a handle never touches another store that has taken over the path.
@@ -21,7 +11,6 @@ from __future__ import annotations
 
 import errno
 import os
-import re
 import weakref
 from collections import defaultdict
 from collections.abc import Callable
@@ -34,42 +23,14 @@ from lsm.base.process import Descriptor, sync_at_exit
 from lsm.base.threads import pause
 from lsm.disk import fs, mounts
 from lsm.disk.fs import Place
+from lsm.disk.listing import Listing
 from lsm.disk.lock_file import LOCK, LockFile, Notes, is_announced, read_notes
 from lsm.disk.owners import inherit
 from lsm.disk.seats import Seats
 from lsm.errors import ClosedError, CorruptionError, Error
 from wal.frame import header
 
-INCOMPLETE = "INCOMPLETE"
 AMPLE_ROOM = 1 << 30  # bytes: more than another program is likely to write in one epoch
-
-_NUMBERED = re.compile(
-    r"(\d{6}|[1-9]\d{6,17})\.(manifest|held|table|values|log|tmp|staging)", re.ASCII
-)
-
-Numbered = tuple[int, str]  # a file's number and suffix
-
-
-class Listing:
-    def __init__(self, names: list[str]) -> None:
-        self.numbers: dict[str, list[int]] = defaultdict(list)  # by suffix, ascending
-        self.others: set[str] = set()
-        for name in names:
-            if match := _NUMBERED.fullmatch(name):
-                self.numbers[match[2]].append(int(match[1]))
-            elif name != "lost+found":  # a store may have a file system to itself
-                self.others.add(name)
-        for numbers in self.numbers.values():
-            numbers.sort()
-
-    @property
-    def data_files(self) -> list[Numbered]:
-        """Those that only a manifest keeps."""
-        return [(n, suffix) for suffix in ("table", "values") for n in self.numbers[suffix]]
-
-    @property
-    def highest(self) -> int:
-        return max((numbers[-1] for numbers in self.numbers.values() if numbers), default=0)
 
 
 def absolute(path: Path) -> str:
@@ -88,6 +49,8 @@ class StoreRemovedError(Error, FileNotFoundError):
 
 
 class Directory:
+    """Its flags are single stores under the GIL, and `names_lock` orders them against names."""
+
     def __init__(self, path: Path) -> None:
         self.path = absolute(path)
         self.system = fs.system

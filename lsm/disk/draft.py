@@ -8,7 +8,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 from lsm.base.options import Path
-from lsm.disk.directory import INCOMPLETE, Directory
+from lsm.disk.directory import Directory
+from lsm.disk.listing import INCOMPLETE
 from lsm.disk.lock_file import LOCK
 from lsm.disk.manifest import Manifest, write_manifest
 from sstable.record import replace

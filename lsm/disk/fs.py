@@ -5,11 +5,10 @@ from __future__ import annotations
 import errno
 import fcntl
 import os
-import shutil
 import struct
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import lru_cache
 from typing import Any, Self, TypeVar
 
@@ -152,8 +151,25 @@ class FileSystem:
         _at(path, os.rmdir)
 
     def remove_tree(self, path: str) -> None:
-        name, folder = locate(path)
-        shutil.rmtree(name, ignore_errors=True, dir_fd=folder)
+        """As much as it can. It follows no link."""
+        with suppress(OSError):
+            flags = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
+            folder = Descriptor(_at(path, os.open, flags))
+            for entry in os.listdir(folder.fileno()):
+                try:
+                    os.unlink(entry, dir_fd=folder.fileno())
+                except OSError:
+                    self.remove_tree(Place(f"{path}/{entry}", folder, entry))
+            _at(path, os.rmdir)
+
+    def temporary_file(self) -> int:
+        """With no name. `tempfile` is slow to load, so it is asked only if the program has it."""
+        tempfile = sys.modules.get("tempfile")
+        folder = tempfile.gettempdir() if tempfile else os.environ.get("TMPDIR", "")
+        path = f"{folder if os.path.isdir(folder) else '/tmp'}/snaplsm-{os.urandom(8).hex()}"
+        fd = clear_of_stdio(os.open(path, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o600))
+        os.unlink(path)
+        return fd
 
     def listdir(self, path: str) -> list[str]:
         # Opened afresh, since threads and forks would share one descriptor's position.

@@ -21,7 +21,8 @@ from compaction.tables import LEVELS, Debt, Garbage, Holdings, TableInfo, Tree, 
 from lsm import invariants
 from lsm.base.options import Settings
 from lsm.base.process import Descriptor
-from lsm.disk.directory import Directory, Numbered
+from lsm.disk.directory import Directory
+from lsm.disk.listing import Numbered
 from lsm.errors import CorruptionError, FormatError
 from sstable.record import Record, replace
 from wal.frame import crc32c

@@ -9,7 +9,8 @@ from __future__ import annotations
 
 from contextlib import suppress
 
-from lsm.disk.directory import Directory, Listing
+from lsm.disk.directory import Directory
+from lsm.disk.listing import Listing
 from lsm.disk.manifest import Manifest, decode, version_of
 from lsm.errors import CorruptionError, FormatError
 

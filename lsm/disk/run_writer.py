@@ -18,7 +18,8 @@ from lsm.base.options import OnProgress
 from lsm.base.process import Descriptor
 from lsm.base.threads import is_green
 from lsm.base.waiting import serves_a_loop
-from lsm.disk.directory import Directory, Numbered
+from lsm.disk.directory import Directory
+from lsm.disk.listing import Numbered
 from lsm.disk.value_writer import ValueWriter
 from lsm.values.reader import ValueReader
 from lsm.values.separator import Separator

@@ -7,7 +7,8 @@ from functools import partial
 from weakref import WeakValueDictionary
 
 from compaction.tables import TableInfo, Tree
-from lsm.disk.directory import Directory, Numbered
+from lsm.disk.directory import Directory
+from lsm.disk.listing import Numbered
 from lsm.disk.manifest import Manifest
 from lsm.disk.value_writer import unknown_file
 from lsm.errors import CorruptionError
@@ -19,6 +20,8 @@ from sstable.table import Table
 
 
 class TableSet:
+    """No lock guards it: two threads may open the same table, and either copy will do."""
+
     def __init__(self, directory: Directory, cache_size: int) -> None:
         self._directory = directory
         self.cache = BlockCache(cache_size)

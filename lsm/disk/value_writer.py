@@ -16,7 +16,8 @@ from typing import Any
 from compaction.tables import ValueFile, Written, head_of
 from compaction.value_files import TOLERATED_WASTE, WORTH_COMPRESSING, Separation
 from lsm.base.process import Descriptor
-from lsm.disk.directory import Directory, Numbered
+from lsm.disk.directory import Directory
+from lsm.disk.listing import Numbered
 from lsm.errors import CorruptionError
 from lsm.memtable.arena import Memtable
 from sstable.compression import compress_many

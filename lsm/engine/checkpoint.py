@@ -9,8 +9,9 @@ from compaction.surroundings import Surroundings
 from compaction.tables import TableInfo
 from lsm.base.options import OnProgress, Path
 from lsm.base.process import Descriptor
-from lsm.disk.directory import Directory, Numbered
+from lsm.disk.directory import Directory
 from lsm.disk.draft import drafting
+from lsm.disk.listing import Numbered
 from lsm.disk.manifest import Manifest, SavedKeyspace, new_store_id
 from lsm.disk.run_writer import Progress, RunWriter
 from lsm.errors import CorruptionError

@@ -30,7 +30,10 @@ _visits: list[tuple[int, object, str]] = []
 
 
 class Seat:
-    """Come and go within `with seat.visit(), seat.door_opened_after():`."""
+    """Come and go within `with seat.visit(), seat.door_opened_after():`.
+
+    Only the thread that opens or closes the store changes it.
+    """
 
     def __init__(self, directory: Directory, options: Options) -> None:
         self._directory = directory

@@ -8,10 +8,10 @@ from __future__ import annotations
 
 import heapq
 from collections.abc import Iterator
-from dataclasses import dataclass
 from operator import itemgetter
 from typing import Any, Literal
 
+from lsm.base.results import dataclass
 from lsm.codecs.successors import after_prefix
 from lsm.errors import SnapshotTooOldError
 from lsm.memtable.streams import CommitStream
@@ -36,7 +36,7 @@ from sstable.stream import TableStream
 _RANGE = 0  # as a kind
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Change:
     """Keys and values are decoded as their keyspace decodes them.
 

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from typing import Any, Literal, Self
 
+from lsm.base.results import dataclass
 from lsm.errors import ClosedError
 from lsm.past.states import Bounds, StatePair, keys_of, pin_state, union, whole
 from lsm.past.window import value_in
@@ -18,7 +18,7 @@ Kind = Literal["added", "removed", "changed"]
 _BY_VALUES: Any = None
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Difference:
     """One key in two states, decoded. An absent value is None, and `kind` tells it from a null."""
 

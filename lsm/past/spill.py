@@ -5,12 +5,11 @@ from __future__ import annotations
 import heapq
 import marshal
 import os
-import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 from typing import IO
 
-from lsm.disk.fs import clear_of_stdio
+from lsm.disk import fs
 
 Row = tuple[int, bytes, int, bytes]
 
@@ -25,7 +24,7 @@ def sorted_rows(rows: Iterable[Row]) -> Iterator[Row]:
         tiers: list[list[IO[bytes]]] = [[]]  # each run of a tier is FAN_IN of the tier before
 
         def spill(run: Iterable[Row], tier: int) -> None:
-            file = files.enter_context(_temporary_file())
+            file = files.enter_context(os.fdopen(fs.system.temporary_file(), "w+b"))
             for batch, _ in _batches(run, BATCH_BYTES):
                 marshal.dump(marshal.dumps(batch), file)
             if tier == len(tiers):
@@ -42,11 +41,6 @@ def sorted_rows(rows: Iterable[Row]) -> Iterator[Row]:
                 spill(last, 0)
                 last.clear()
         yield from heapq.merge(last, *(_read_back(file) for tier in tiers for file in tier))
-
-
-def _temporary_file() -> IO[bytes]:
-    with tempfile.TemporaryFile(prefix="snaplsm-") as file:
-        return os.fdopen(clear_of_stdio(os.dup(file.fileno())), "w+b")
 
 
 def _batches(rows: Iterable[Row], limit: int) -> Iterator[tuple[list[Row], bool]]:

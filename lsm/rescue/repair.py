@@ -16,8 +16,9 @@ from compaction.picker import BOTTOM
 from compaction.surroundings import Surroundings
 from compaction.tables import TableInfo, Tables, Tree, overlapping
 from lsm.base.options import OnProgress, Options, Path, callback
-from lsm.disk.directory import Directory, Listing
+from lsm.disk.directory import Directory
 from lsm.disk.draft import Draft, drafting
+from lsm.disk.listing import Listing
 from lsm.disk.locking import without_writer
 from lsm.disk.manifest import Manifest, SavedKeyspace, new_store_id, read_manifest
 from lsm.disk.mixtures import check_unmixed

@@ -37,7 +37,10 @@ class _Overtaken(Exception):
 
 
 class Follower:
-    """Its `store` has the newest manifest. `catch_up` or `recover` then reads the log."""
+    """Its `store` has the newest manifest. `catch_up` or `recover` then reads the log.
+
+    It needs no lock: threads may all look for files, and the replayer takes what is new.
+    """
 
     def __init__(
         self,

@@ -5,7 +5,8 @@ from __future__ import annotations
 from contextlib import suppress
 
 from lsm.disk.board import Board
-from lsm.disk.directory import Directory, Listing
+from lsm.disk.directory import Directory
+from lsm.disk.listing import Listing
 from lsm.disk.lock_file import LOCK
 from lsm.disk.seats import watch_board
 from lsm.errors import CorruptionError

@@ -144,7 +144,8 @@ class Replayer(Link):
     def keep_up(self, tip: Tip) -> bint:
         """Replay to the head, if that takes no new file."""
         head = load(address(self.header.head))
-        if news_in(self.header) != self.heard_news:  # second, for the invariant
+        # After the head, so that no commit up to it can depend on a manifest that we lack.
+        if news_in(self.header) != self.heard_news:
             return False
         tail = self.tail
         if head > tail.position() and head >> 32 == tail.base >> 32:
@@ -224,7 +225,8 @@ class Replayer(Link):
     def adopt(self, tip: Tip, catalog: Any, found: View) -> cython.int:
         manifest = found.manifest
         start: SegmentReader = SegmentReader(manifest.first_log - 1)
-        afresh: bint = self.tail.number < manifest.first_log  # all that we have read is in tables
+        tail = self.tail
+        afresh: bint = tail.number < manifest.first_log  # all that we have read is in tables
         catalog.adopt(manifest.keyspaces, manifest.flushed_seq, tip.seq)
         tip.install(found, afresh)
         self.manifest_number = found.lease.number

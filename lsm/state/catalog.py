@@ -45,6 +45,8 @@ def load_codecs(keyspaces: Iterable[SavedKeyspace]) -> None:
 
 
 class Catalog:
+    """The GIL guards it: each change stores one entry, and readers iterate over a copy."""
+
     def __init__(self, partitions: dict[bytes, Partition], custom: dict[int, Any]) -> None:
         self._partitions = partitions  # shared with the commit step, which marks drops
         self._by_name: dict[str | None, tuple[Partition, ...]] = {}  # oldest first

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 class Clock:
     """`latest` is what `now` last returned. Reading it runs no Python code, so a step that must
-    be atomic calls `now` beforehand and reads `latest` within.
+    be atomic calls `now` beforehand and reads `latest` within. The GIL guards it.
     """
 
     def __init__(self, source: Callable[[], float]) -> None:

@@ -10,8 +10,9 @@ from typing import NamedTuple
 from compaction.tables import Tree
 from lsm.base.options import Options
 from lsm.disk.board import Board
-from lsm.disk.directory import INCOMPLETE, Directory, Listing
+from lsm.disk.directory import Directory
 from lsm.disk.leases import Lease, Leases
+from lsm.disk.listing import INCOMPLETE, Listing
 from lsm.disk.lock_file import LOCK
 from lsm.disk.manifest import Manifest
 from lsm.disk.posts import Posts

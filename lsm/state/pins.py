@@ -82,7 +82,7 @@ class Pin:
         self.is_feed = False  # holds the watermark whatever the mode
         self.is_view = False  # of a named snapshot, which has a pin of its own
         self.pid: int | None = None  # if it is another handle's
-        self.is_firm = False  # likewise: see `affirm`
+        self.is_firm = False  # of another handle's: its post can no longer be refused
         self.view: Any = None  # a read-only handle's pin holds the files of its state
         self.file: str | None = None
         self.line = 0
@@ -299,12 +299,13 @@ def named_pins(pins: Pins, snapshots: tuple[Any, ...], before: dict[str, Pin]) -
     pin: Pin
     for saved in snapshots:
         pin = cast(Pin, before.get(saved.name))
-        if pin is None or (pin.name, pin.seq, pin.time, pin.created, pin.place) != saved:
+        if pin is None or (pin.seq, pin.time, pin.created) != saved[1:4]:
             pin = Pin()
             pin.name, pin.seq, pin.time, pin.created, pin.place = saved
             pins.add(pin)
         named[saved.name] = pin
     for pin in before.values():
-        if named.get(cast(str, pin.name)) is not pin:
+        name = cast(str, pin.name)
+        if named.get(name) is not pin:
             pin.name = None  # a call that is opening it may keep it registered for a moment
     return named

@@ -19,6 +19,7 @@ from functools import partial
 from typing import Any
 
 from compaction.horizon import Horizon
+from lsm import invariants
 from lsm.disk.manifest import Manifest, SavedSnapshot
 from lsm.errors import SnapshotTooOldError
 from lsm.state.catalog import check_name
@@ -142,6 +143,14 @@ class Retention:
             min(now, earliest, *(pin.time for pin in others)),
             self.settings.max_versions,
         )
+
+    def check_kept(self, horizon: Horizon) -> None:
+        """After a flush or a merge. Only a firm post counts, since another may yet be refused."""
+        if invariants.enabled:
+            seqs = [pin.seq for pin in self.others() if pin.is_firm]
+            seqs += () if self._tip.link.is_shared else self._tip.pins.seqs()
+            is_kept = all(horizon.is_read(seq, seq + 1) for seq in seqs)
+            invariants.require(is_kept, "a merge knows every snapshot")
 
     def _held_back_time(self, time: float, others: list[Pin]) -> float:
         return min([time, *(pin.time for pin in self.holders(others + self._tip.pins.all()))])

@@ -9,5 +9,5 @@ cdef class SyncQueue:
     cdef list waiting
     cdef size_t rounds_begun, rounds_done
     cdef int join(self) except -1
-    cdef bint wait_turn(self) except -1
+    cdef bint await_bell(self) except -1
     cdef int lead_round(self) except -1

@@ -22,7 +22,10 @@ PATIENCE = cython.declare(double, 0.1)
 
 
 class SyncQueue:
-    """Calls `sync` in rounds, one at a time: Linux reports a failed write to only one sync."""
+    """Calls `sync` in rounds, one at a time: Linux reports a failed write to only one sync.
+
+    `lock` is held for a round. The GIL guards the counts and the list of waiters.
+    """
 
     def __init__(self, sync: Callable[[], None]) -> None:
         self.sync = sync
@@ -43,7 +46,7 @@ class SyncQueue:
         try:
             queueing: bint = self.lock.owner is not None or len(self.waiting) > 0
             while queueing:
-                woken = self.wait_turn()
+                woken = self.await_bell()
                 queueing = woken and self.rounds_done < wanted and self.lock.owner is not None
             if self.rounds_done < wanted:
                 with self.lock.hold():
@@ -58,13 +61,13 @@ class SyncQueue:
                 self.waiting[0].ring()
         return 0
 
-    def wait_turn(self) -> bint:
-        turn: Bell = Bell()
-        self.waiting.append(turn)
+    def await_bell(self) -> bint:
+        bell: Bell = Bell()
+        self.waiting.append(bell)
         try:
-            return turn.wait(PATIENCE)
+            return bell.wait(PATIENCE)
         finally:
-            self.waiting.remove(turn)
+            self.waiting.remove(bell)
 
     def lead_round(self) -> cython.int:
         self.rounds_begun += 1

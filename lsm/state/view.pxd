@@ -10,9 +10,10 @@ from sstable.entry cimport Entry, Slice
 
 @cython.final
 cdef class View:
-    cdef readonly tuple memtables, runs
+    cdef readonly tuple memtables  # borrowed: replaced only before the view is published
+    cdef readonly RangeDeletes ranges  # borrowed: likewise
     cdef readonly ValueReader values  # borrowed: never replaced
-    cdef readonly RangeDeletes ranges
+    cdef readonly tuple runs
     cdef readonly object manifest, lease
     cdef Clock clock
     cdef readonly Gaps gaps  # borrowed: replaced only before the view is published

@@ -26,6 +26,8 @@ EVERYTHING = (b"", b"\xff" * 6)
 
 
 class Counters:
+    """For `stats` only, so no lock guards them."""
+
     flushes: int = 0
     compactions: int = 0
     bytes_read: int = 0
@@ -94,6 +96,7 @@ class Compactor:
             writer.values.offer_log(memtable, lambda: self._sync_through(last_seq), cached)
             streams = [SortedStream(memtable)]
             written = writer.write_run(list(streams), horizon, around, last_seq, self._cuts(older))
+            store.retention.check_kept(horizon)
             if around.has_placeholders and has_newer_deltas:
                 self._sync_through(around.last_delta)
             run = self.with_figures(written, older, last_seq)
@@ -184,6 +187,7 @@ class Compactor:
         written = writer.write_run(
             streams, horizon, around, last_seq, cuts, source=values, vacated=vacated
         )
+        store.retention.check_kept(horizon)
         for file, fault in writer.values.stuck.items():
             if all(known != file for _, known in self._policy.stuck):
                 warn(store.directory.path, f"a damaged value keeps its file in use: {fault}")

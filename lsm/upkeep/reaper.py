@@ -17,10 +17,12 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from functools import partial
 
+from lsm import invariants
 from lsm.base.locks import Lock, Rank, when_unlocked
 from lsm.base.logs import warn
 from lsm.base.process import Bracket
-from lsm.disk.directory import Directory, Listing, Numbered
+from lsm.disk.directory import Directory
+from lsm.disk.listing import Listing, Numbered
 from lsm.disk.manifest import Manifest, read_manifest
 from lsm.errors import ClosedError, Error, ReentrantCallError
 from lsm.state.loaded import LoadedStore
@@ -129,6 +131,9 @@ class Reaper:
         doomed += [(n, "tmp") for n in numbers["tmp"] if n < unsettled]
         doomed += [file for file in unlisted if file[0] < unsettled or file in self._unlisted]
         self._unlisted.intersection_update(unlisted)
+        if invariants.enabled:
+            in_use = self._store.manifest.data_files
+            invariants.require(set(doomed).isdisjoint(in_use), "no listed file is deleted")
         for file in doomed:
             try:
                 directory.remove(directory.name(*file))

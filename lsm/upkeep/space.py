@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 from bisect import bisect_left
-from dataclasses import dataclass, field
 
 from compaction.horizon import KEEP_ALL, Horizon
 from compaction.merge import merge
@@ -14,6 +13,7 @@ from compaction.tables import weight
 from compaction.tally import Tally
 from lsm.base.logs import warn
 from lsm.base.options import OnProgress
+from lsm.base.results import dataclass, field
 from lsm.disk.run_writer import Progress, open_streams
 from lsm.memtable.streams import SortedStream
 from lsm.state.loaded import LoadedStore

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 from compaction.garbage import queue_length
 from compaction.tables import LEVELS, Tables, data_bytes
+from lsm.base.results import dataclass
 from lsm.state.loaded import LoadedStore
 from lsm.upkeep.compactor import Counters
 from lsm.upkeep.reaper import held_bytes

@@ -12,7 +12,8 @@ from hypothesis.stateful import rule
 
 import lsm.aio
 from lsm.aio import calls
-from tests.model.machine import Machine, within
+from tests.model.checks import within
+from tests.model.machine import Machine
 from tests.model.strategies import KEYS, bounds, keys, names, values
 
 CANCELLED = object()

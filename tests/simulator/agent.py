@@ -13,7 +13,6 @@ import traceback
 from random import Random
 
 from lsm import invariants
-from lsm.api import retries
 from lsm.disk import fs
 from lsm.disk.manifest import decode
 from wal.reader import read_copy
@@ -45,7 +44,6 @@ class Agent:
     def take_over(self, errors):
         sys.lsm_controller, fs.system = self, _SteppedFiles(self)
         invariants.enabled = True
-        retries._jitter.seed(self.climate.seed)
         gc.disable()  # it would run finalizers at moments that no seed decides
         os.dup2(errors, 2)
         faulthandler.enable(2)
@@ -56,7 +54,7 @@ class Agent:
     def serve(self, line, work):
         """Run `work` as the thread that the scheduler knows by `line`."""
         self._lines[_thread.get_ident()] = line
-        self._await_turn(line)
+        self._aawait_bell(line)
         try:
             work()
         except BaseException:
@@ -74,9 +72,9 @@ class Agent:
         line = self._lines[_thread.get_ident()]
         message = pickle.dumps((kind, detail, keeps_gil, self._steps, self._events))
         socket.send_fds(line, [message], fds) if fds else line.send(message)
-        return self._await_turn(line)
+        return self._aawait_bell(line)
 
-    def _await_turn(self, line):
+    def _aawait_bell(self, line):
         try:
             self.now, self.wall, seed, order = pickle.loads(line.recv(1 << 16))
         except (EOFError, OSError):  # the controller has gone

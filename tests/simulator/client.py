@@ -8,7 +8,7 @@ import traceback
 
 import lsm
 from lsm.base.threads import pause
-from lsm.disk.directory import Listing
+from lsm.disk.listing import Listing
 from lsm.disk.manifest import decode
 
 

@@ -5,7 +5,7 @@ import shutil
 import pytest
 
 import lsm
-from lsm.rescue.verify import damaged_files
+from lsm.rescue.inspection import damaged_files
 from tests.durability.disk import read_image
 from tests.durability.workload import abandon
 from tests.helpers import files, output_of

@@ -6,7 +6,7 @@ import pytest
 
 import lsm
 from compaction.picker import descend
-from lsm.rescue.verify import damaged_files
+from lsm.rescue.inspection import damaged_files
 from tests.durability.workload import abandon
 from tests.helpers import disk_bytes, eventually, files, key
 
