@@ -9,7 +9,6 @@ from lsm.errors import ReadOnlyError
 from lsm.state.catalog import check_name, codec_names
 from lsm.state.partition import Partition
 from lsm.state.pinning import pin_present
-from lsm.state.retention import saved_snapshots
 
 
 class NoKeyspaceError(ReadOnlyError, KeyError):
@@ -29,7 +28,7 @@ def create_snapshot(writer: Writer, name: str, at: object, replace: bool) -> Non
         with writer.installer.lock.hold():
             if name in retention.named and not replace:
                 raise ValueError(f"snapshot {name!r} exists: pass replace=True to move it")
-            writer.installer.amend(snapshots=saved_snapshots({**retention.named, name: pin}))
+            writer.installer.amend(named={**retention.named, name: pin})
     finally:
         pin.release()  # the manifest's own has taken over
     writer.reaper.sweep()
@@ -39,8 +38,7 @@ def drop_snapshot(writer: Writer, name: str) -> None:
     retention = writer.store.retention
     with writer.installer.lock.hold():
         retention.find(name)
-        kept = tuple(each for each in saved_snapshots(retention.named) if each.name != name)
-        writer.installer.amend(snapshots=kept)
+        writer.installer.amend(named={n: pin for n, pin in retention.named.items() if n != name})
     writer.reaper.sweep()
 
 

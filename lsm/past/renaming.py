@@ -9,7 +9,6 @@ from lsm.disk.manifest import SavedKeyspace
 from lsm.state.loaded import LoadedStore
 from lsm.state.partition import Partition
 from lsm.state.pins import Pin
-from lsm.state.retention import saved_snapshots
 
 
 class Renaming:
@@ -39,7 +38,7 @@ class Renaming:
         fields = {
             "keyspaces": tuple(keyspaces),
             "next_keyspace": store.manifest.next_keyspace + len(self.made),
-            "snapshots": saved_snapshots({**store.retention.named, **self.snapshots}),
+            "named": {**store.retention.named, **self.snapshots},
         }
         if self.dropped:
             cleared = [RangeDelete(each.prefix, each.end, seq) for each in self.dropped]

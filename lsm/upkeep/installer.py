@@ -13,7 +13,7 @@ those are in tables.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -27,6 +27,9 @@ from lsm.disk.manifest import Leaving, Manifest, write_manifest
 from lsm.errors import Error
 from lsm.memtable.arena import Memtable
 from lsm.state.loaded import LoadedStore
+from lsm.state.pinning import pin_twin
+from lsm.state.pins import Pin
+from lsm.state.retention import saved_snapshots
 from lsm.state.view import View
 from lsm.upkeep.reaper import Reaper
 from sstable.record import replace
@@ -46,6 +49,9 @@ class Installer:
         self._store = store
         self._reaper = reaper
         self.lock = store.peers.lock(Rank.INSTALL)
+        # Guarded by `lock`. They keep the new snapshots of a manifest until the tip has adopted it
+        # or it is known to be absent, which after a failure may be long after the call.
+        self._stand_ins: list[Pin] = []
 
     def install(
         self, edit: Callable[[Tree], Tree] | None = None, *, flushed: Memtable | None = None
@@ -54,16 +60,22 @@ class Installer:
         with self.lock.hold():
             self._write(self._next_manifest(edit, flushed, False))
 
-    def amend(self, ingested: Sequence[TableInfo] = (), **changes: Any) -> None:
-        """Change fields of the manifest. An `ingested` run is the next commit.
-
-        The caller holds `lock`, from before it looked at those fields.
+    def amend(
+        self,
+        ingested: Sequence[TableInfo] = (),
+        named: dict[str, Pin] | None = None,
+        **changes: Any,
+    ) -> None:
+        """Change fields of the manifest, or its `named` snapshots. An `ingested` run is the next
+        commit. The caller holds `lock`, from before it looked at what it changes.
         """
         store = self._store
+        if named is not None:
+            changes["snapshots"] = saved_snapshots(named)
         manifest = self._next_manifest(lambda t: t.with_fresh_run(ingested), None, bool(ingested))
         if ingested:
             store.peers.board.note_commit(store.tip.clock.now())
-        self._write(replace(manifest, **changes))
+        self._write(replace(manifest, **changes), (named or {}).values())
 
     def let_values_go(self) -> None:
         """Take the second step, for the files of values that are leaving."""
@@ -88,7 +100,7 @@ class Installer:
                 leaving += (each for each in dated if each.last_seq > flushed_seq)
         return tuple(each for each in leaving if each.file.number not in tree.value_files)
 
-    def _write(self, manifest: Manifest) -> None:
+    def _write(self, manifest: Manifest, pins: Iterable[Pin] = ()) -> None:
         store, peers = self._store, self._store.peers
         if invariants.enabled:
             is_newest = store.tip.view.lease.number >= peers.board.manifest
@@ -98,15 +110,18 @@ class Installer:
             manifest = replace(manifest, next_file=number + 1)
             store.leases.expect(number, manifest)
             try:
+                self._stand_ins = [pin_twin(store.tip, p, True) for p in pins if p.name is None]
                 before_rename = partial(peers.board.expect_manifest, number)
                 write_manifest(store.directory, number, manifest, before_rename)
                 peers.announce(number)
+                store.tip.catch_up()
+                self._stand_ins = []
             except BaseException:
                 # If it has appeared, it holds from now, and not from some later job's `settle`.
                 with suppress(OSError, Error):
                     peers.settle()
+                    self._stand_ins = []
                 raise
-        store.tip.catch_up()
 
     def _next_manifest(
         self, edit: Callable[[Tree], Tree] | None, flushed: Memtable | None, ingest: bool

@@ -1,13 +1,15 @@
 """Ctrl-C as each Python function of a call is entered, which is where signal handlers run."""
 
+import errno
 import sys
+from contextlib import suppress
 from inspect import CO_GENERATOR
 
 import pytest
 
 import lsm
 from tests.durability import kills
-from tests.durability.disk import scratch
+from tests.durability.disk import Intercepted, failure, scratch, using
 
 SPREAD = 25  # moments over the whole call
 LAST = 15  # and its last ones, where it lets go of things
@@ -68,3 +70,69 @@ def test_the_store_stays_whole_and_can_be_closed(scene):
     assert total > SPREAD
     for at in sorted({*range(1, total, total // SPREAD), *range(total - LAST, total + 1)}):
         trial(scene, at)
+
+
+NAMINGS = {
+    "create": lambda db: db.create_snapshot("s"),
+    "revert": lambda db: db.revert("start", save_as="s"),
+}
+
+
+def name_a_state(path, shared, naming):
+    """Cut `naming` short, overwrite the state, and return whether the snapshot came to exist."""
+    with lsm.open(path, shared=shared, background=False, gc="interval") as db:
+        db.create_snapshot("start")
+        db[b"k"] = b"named"
+        naming(db)
+        db[b"k"] = b"later"
+        db.compact()
+    with lsm.open(path, background=False) as db, suppress(KeyError), db.open_snapshot("s") as named:
+        assert dict(named) == {b"k": b"named"}
+        return True
+    return False
+
+
+@pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
+@pytest.mark.parametrize("shared", [False, True])
+@pytest.mark.parametrize("way", NAMINGS)
+def test_a_named_snapshot_is_whole_or_absent_after_ctrl_c(way, shared):
+    def attempt(at):
+        def naming(db):
+            counts.append(interrupt(lambda: NAMINGS[way](db), at))
+
+        with scratch() as path:
+            return name_a_state(path, shared, naming)
+
+    counts = []
+    assert attempt(None)
+    assert attempt(None)
+    # From the end, to well before the manifest appears.
+    outcomes, at = [], counts[-1]
+    while outcomes.count(False) < 5:
+        outcomes.append(attempt(at := at - 3))
+    assert True in outcomes
+
+
+@pytest.mark.parametrize("shared", [False, True])
+@pytest.mark.parametrize("way", NAMINGS)
+def test_a_named_snapshot_is_whole_if_all_fails_after_its_rename(path, way, shared):
+    disk, renamed = Intercepted(), []
+
+    def fail_after_rename(name, *arguments):
+        if renamed and name == "open":
+            raise failure(errno.EMFILE)
+        if name == "rename" and b'"s"' in read(arguments[0]):
+            renamed.append(True)
+
+    def read(file):
+        with open(file, "rb") as opened:
+            return opened.read()
+
+    def naming(db):
+        disk.before = fail_after_rename
+        with pytest.raises(OSError, match="Too many open files"):
+            NAMINGS[way](db)
+        disk.before = lambda *call: None
+
+    with using(disk):
+        assert name_a_state(path, shared, naming)
