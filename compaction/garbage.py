@@ -7,12 +7,11 @@ from collections.abc import Callable, Iterator, Sequence
 from itertools import chain
 from math import ceil
 from operator import attrgetter
-from typing import NamedTuple
 
 from compaction.horizon import Horizon, RangeDelete
 from compaction.picker import Job, descend
 from compaction.tables import Debt, TableInfo, Tree, Written, data_bytes, overlapping
-from sstable.record import replace
+from sstable.record import NamedTuple, replace
 
 # Filters pass a few absent keys, so a smaller estimate than this may be nothing at all.
 SHADOW_NOISE = 0.04

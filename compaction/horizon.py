@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 from bisect import bisect_left
-from typing import NamedTuple
 
-from sstable.record import Record
+from sstable.record import NamedTuple, Record
 
 
 class RangeDelete(NamedTuple):

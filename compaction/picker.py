@@ -5,7 +5,7 @@ from __future__ import annotations
 from bisect import bisect_left
 from collections.abc import Collection
 from itertools import accumulate, chain, groupby, pairwise
-from typing import Literal, NamedTuple
+from typing import Literal
 
 from compaction.tables import (
     LEVELS,
@@ -17,7 +17,7 @@ from compaction.tables import (
     overlapping,
     span,
 )
-from sstable.record import Record
+from sstable.record import NamedTuple, Record
 
 FRESH_RUNS = 4  # level 0 is merged when it has this many runs
 GROWTH = 10  # from one level to the next

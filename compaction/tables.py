@@ -6,10 +6,10 @@ from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import chain
 from operator import attrgetter
-from typing import TYPE_CHECKING, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, ClassVar
 
 from sstable.format import Summary
-from sstable.record import Record
+from sstable.record import NamedTuple, Record
 
 LEVELS = 6
 # To a table: its builder holds eight bytes for each until it is complete.

@@ -8,11 +8,10 @@ rewritten, and its live pieces move to a new file.
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Iterator, Sequence
-from typing import NamedTuple
 
 from compaction.picker import Job
 from compaction.tables import Debt, TableInfo, Tables, Tree, data_bytes, overlapping
-from sstable.record import replace
+from sstable.record import NamedTuple, replace
 
 # The share of a file that may be waste before an idle store vacates it: a fifth more than it holds.
 TOLERATED_WASTE = 1 / 6

@@ -10,6 +10,7 @@
 b'old'
 """
 
+import _thread
 import gc
 import sys
 
@@ -63,16 +64,19 @@ else:
         sys.modules[f"lsm.{_former}"] = sys.modules[__name__]
 
     def _load(home):
-        """Loading makes no garbage, so the collector would only walk it again and again."""
-        was_enabled = gc.isenabled()
-        gc.disable()
+        """Loading makes no garbage, so the collector would only walk it again and again.
+
+        It is left alone if another thread could fork meanwhile, or switch it for its own reasons.
+        """
+        pauses = gc.isenabled() and not gc.get_freeze_count() and not _thread._count()
         try:
+            if pauses:
+                gc.disable()
             return __import__(f"lsm.{home}", fromlist=["_"])
         finally:
-            if not gc.get_freeze_count():  # straight to the oldest generation
-                gc.freeze()
+            if pauses:
+                gc.freeze()  # these two move all that there is to the oldest generation
                 gc.unfreeze()
-            if was_enabled:
                 gc.enable()
 
     def __getattr__(name):

@@ -1,4 +1,4 @@
-"""A frozen class of named fields, for the engine's own use, that costs next to nothing to define.
+"""Classes of named fields, for the engine's own use, that cost next to nothing to define.
 
 A dataclass takes a millisecond, which every program that opens a store would pay for each. What
 users are given must still pass for a dataclass: see `lsm.base.results`.
@@ -8,9 +8,9 @@ It lives in this package because `compaction` and `lsm` both stand on it.
 
 from __future__ import annotations
 
+from collections import namedtuple
 from typing import TYPE_CHECKING, Any, ClassVar, TypeVar, dataclass_transform
 
-R = TypeVar("R", bound="Record")
 _REQUIRED = object()
 
 
@@ -57,5 +57,28 @@ class Record:
             raise AttributeError(f"a {type(self).__name__} cannot be changed")
 
 
+R = TypeVar("R", bound=Record)
+
+
 def replace(record: R, /, **changes: Any) -> R:
     return type(record)(**record._fields() | changes)
+
+
+if TYPE_CHECKING:
+    from typing import NamedTuple as NamedTuple
+else:
+
+    class _Tuples(type):
+        """`typing` compiles each annotation, and setting the compiler up takes two milliseconds."""
+
+        def __new__(cls, name, bases, body):
+            if not bases:
+                return super().__new__(cls, name, bases, body)
+            fields = body["__annotations__"]
+            made = namedtuple(name, fields, defaults=[body[key] for key in fields if key in body])
+            for key in body.keys() - fields:
+                setattr(made, key, body[key])
+            return made
+
+    class NamedTuple(metaclass=_Tuples):
+        pass

@@ -5,11 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator, Mapping, MutableMapping
 from datetime import datetime
 from itertools import chain
-from typing import TYPE_CHECKING, Any, Generic, Literal, NamedTuple, Protocol, TypeVar, cast
+from typing import TYPE_CHECKING, Any, Protocol, TypeVar, cast
 
 from lsm.access.batch import BatchAccess
 from lsm.api.commits import Transaction
 from lsm.api.mapping import Commits, K, KIn, Reads, Stages, Transacts, V, VIn
+from lsm.api.versions import Version as Version
 from lsm.api.with_blocks import SnapshotBlock
 from lsm.base.options import Duration, OnProgress, callback
 from lsm.bulk.ingest import ingest
@@ -21,13 +22,6 @@ from lsm.past.revert import revert
 from lsm.state.loaded import LoadedStore
 from lsm.state.partition import Lens, restored_codec
 from lsm.state.pinning import pin_present
-
-if TYPE_CHECKING:
-    import typing_extensions
-
-    Value = typing_extensions.TypeVar("Value", default=bytes)
-else:
-    Value = TypeVar("Value")
 
 T = TypeVar("T")
 State = SnapshotBlock | str | int | datetime | None  # None is the present
@@ -45,14 +39,6 @@ class _Owner(Protocol):
     def _writer(self) -> Writer: ...
 
     def transact(self, fn: Callable[[Transaction], T], *, sync: bool | None = None) -> T: ...
-
-
-class Version(NamedTuple, Generic[Value]):
-    """One stored version of a key, as `history` returns it."""
-
-    seq: int
-    kind: Literal["put", "delete", "append"]
-    value: Value | None
 
 
 class Collection(Reads[K, V, KIn], Commits[KIn, VIn], MutableMapping[K, V]):  # type: ignore[misc]

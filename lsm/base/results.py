@@ -55,6 +55,7 @@ else:
             if "_twin" not in vars(owner):
                 fields = [(name, each.kind, real(each)) for name, each in owner._fields.items()]
                 owner._twin = dataclasses.make_dataclass(owner.__name__, fields, frozen=True)
+                owner.__repr__ = owner._twin.__repr__  # which `pprint` takes as leave to wrap lines
             return self._take(owner._twin, cls)
 
     def _signature(twin, cls):
@@ -100,9 +101,17 @@ else:
                 zip(self._fields, state, strict=False) if type(state) is list else state
             )
 
-        def __setattr__(self, name, value=None):
+        def __setattr__(self, name, value):
+            _check_not_frozen(self, name)
+            object.__setattr__(self, name, value)
+
+        def __delattr__(self, name):
+            _check_not_frozen(self, name)
+            object.__delattr__(self, name)
+
+    def _check_not_frozen(result, name):
+        """A subclass may have attributes of its own."""
+        if name in result._fields or "_fields" in vars(type(result)):
             from dataclasses import FrozenInstanceError
 
             raise FrozenInstanceError(f"cannot change field {name!r}")
-
-        __delattr__ = __setattr__

@@ -6,10 +6,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple, Protocol
+from typing import Any, Literal, Protocol
 
 from lsm.codecs import json_decoder, json_encoder, key_decoder, key_encoder
 from lsm.codecs.msgpack import MessagePack
+from sstable.record import NamedTuple
 
 KeyCodecName = Literal["bytes", "str", "int", "float", "datetime", "date", "uuid", "tuple"]
 ValueCodecName = Literal["bytes", "str", "json", "msgpack"]

@@ -18,7 +18,7 @@ from __future__ import annotations
 
 import os
 from enum import IntEnum
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import cython
 from cython import NULL, address, bint, cast, double, p_uchar, pointer, size_t, sizeof
@@ -52,6 +52,8 @@ from cython.cimports.lsm.disk.board import (
 )
 from cython.cimports.posix import mman
 from cython.cimports.sstable.entry import slice_of
+
+from sstable.record import NamedTuple
 
 if TYPE_CHECKING:
     from lsm.base.process import generation

@@ -165,11 +165,17 @@ class FileSystem:
     def temporary_file(self) -> int:
         """With no name. `tempfile` is slow to load, so it is asked only if the program has it."""
         tempfile = sys.modules.get("tempfile")
-        folder = tempfile.gettempdir() if tempfile else os.environ.get("TMPDIR", "")
-        path = f"{folder if os.path.isdir(folder) else '/tmp'}/snaplsm-{os.urandom(8).hex()}"
-        fd = clear_of_stdio(os.open(path, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o600))
-        os.unlink(path)
-        return fd
+        asked = [tempfile.gettempdir()] if tempfile else map(os.getenv, ("TMPDIR", "TEMP", "TMP"))
+        for folder in (*filter(None, asked), "/tmp", "/var/tmp", "."):
+            path = f"{folder}/snaplsm-{os.urandom(8).hex()}"
+            try:
+                fd = os.open(path, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o600)
+            except OSError as error:
+                failure = error
+            else:
+                os.unlink(path)
+                return clear_of_stdio(fd)
+        raise failure
 
     def listdir(self, path: str) -> list[str]:
         # Opened afresh, since threads and forks would share one descriptor's position.

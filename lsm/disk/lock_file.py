@@ -18,10 +18,10 @@ import os
 import struct
 from collections.abc import Callable
 from contextlib import suppress
-from typing import NamedTuple
 
 from lsm.base.process import Descriptor, forks_made
 from lsm.disk.fs import FileSystem, Place
+from sstable.record import NamedTuple
 from wal.frame import crc32c
 
 LOCK = "LOCK"

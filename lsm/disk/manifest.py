@@ -13,7 +13,7 @@ import struct
 from collections.abc import Callable
 from itertools import pairwise
 from math import isfinite
-from typing import Any, NamedTuple
+from typing import Any
 from weakref import WeakKeyDictionary
 
 from compaction.horizon import RangeDelete
@@ -24,7 +24,7 @@ from lsm.base.process import Descriptor
 from lsm.disk.directory import Directory
 from lsm.disk.listing import Numbered
 from lsm.errors import CorruptionError, FormatError
-from sstable.record import Record, replace
+from sstable.record import NamedTuple, Record, replace
 from wal.frame import crc32c
 
 MAGIC = b"snaplsmM"

@@ -6,7 +6,7 @@ offset in the file LOCK. Zero stands for none.
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import cython
 from cython import NULL, address, bint, cast, p_uchar, pointer, size_t, sizeof
@@ -19,6 +19,8 @@ from cython.cimports.lsm.disk.posts import FILE_NAME, POSTS, Post
 from cython.cimports.posix import mman
 from cython.cimports.sstable.entry import slice_of
 from cython.cimports.wal.segment import remap
+
+from sstable.record import NamedTuple
 
 if TYPE_CHECKING:
     from lsm.disk.board import Board

@@ -23,7 +23,7 @@ cdef class KeyOrder:
     cdef Py_ssize_t leaf_count
     cdef Leaf* leaf(self, Py_ssize_t number) noexcept
     cdef Leaf* add_leaf(self, Py_ssize_t number) except NULL
-    cdef int catch_up(self, Memtable memtable) except -1
+    cdef int take_in_new_keys(self, Memtable memtable) except -1
     cdef int rebuild(self, Memtable memtable) except -1
     cdef int insert(self, Memtable memtable, uint32_t ref) except -1
     cdef Place lower_bound(self, Memtable memtable, Slice key) noexcept

@@ -54,7 +54,7 @@ class KeyOrder:
         leaf.count = 0
         return leaf
 
-    def catch_up(self, memtable: Memtable) -> cython.int:
+    def take_in_new_keys(self, memtable: Memtable) -> cython.int:
         if memtable.count - self.count > self.count // 8:
             with Uninterrupted():  # a finalizer's write would overrun what is sized for the keys
                 return self.rebuild(memtable)
@@ -142,7 +142,7 @@ class MemtableCursor(Cursor):
         if self.memtable.order is None:
             self.memtable.order = KeyOrder()
         order: KeyOrder = self.memtable.order
-        order.catch_up(self.memtable)
+        order.take_in_new_keys(self.memtable)
         self.order = order
         self.order_count = self.order.count
         self.place = self.order.lower_bound(self.memtable, key)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import errno
 import os
 from collections.abc import Callable
-from typing import NamedTuple
 
 from compaction.tables import Tree
 from lsm.base.options import Options
@@ -27,7 +26,7 @@ from lsm.state.retention import Retention
 from lsm.state.tip import Link, Tip, Upkeep
 from lsm.state.view import View
 from lsm.values.reader import ValueReader
-from sstable.record import replace
+from sstable.record import NamedTuple, replace
 from wal.log import Log
 
 

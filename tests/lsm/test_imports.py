@@ -103,6 +103,7 @@ def test_opening_leaves_out_what_is_slow_to_load(path):
     loaded = set(output_of(program, path).split())
     assert "lsm.api.db" in loaded
     assert not loaded & {"crc32c", "importlib.metadata", "logging", "msgspec", "numpy"}
+    assert not loaded & {"dataclasses", "inspect", "random", "shutil", "tempfile", "traceback"}
 
 
 def test_the_version_needs_no_engine():

@@ -45,7 +45,7 @@ def test_it_is_frozen(result):
 def test_it_is_copied_pickled_printed_and_encoded(result):
     names = [field.name for field in dataclasses.fields(result)]
     assert pickle.loads(pickle.dumps(result)) == result == copy.deepcopy(result)
-    assert pprint.pformat(result, width=10).startswith(f"{type(result).__name__}({names[0]}=")
+    assert pprint.pformat(result, width=10).count("\n") >= len(names) - 1
     assert sorted(msgspec.to_builtins(result)) == sorted(names)
 
 
@@ -64,3 +64,14 @@ def test_a_users_dataclass_may_extend_one():
     names = [field.name for field in dataclasses.fields(lsm.Difference)]
     assert [field.name for field in dataclasses.fields(Noted)] == [*names, "note"]
     assert Noted(**dict.fromkeys(names)).note == "none"
+
+
+def test_a_plain_subclass_may_have_attributes_of_its_own():
+    class Noted(lsm.Change):
+        pass
+
+    change = Noted(1, None, "delete", b"k", None)
+    change.note = "mine"
+    assert change.note == "mine"
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        change.seq = 2
