@@ -24,9 +24,8 @@ class Retries:
         """An attempt has lost after so many seconds. Returns how long to pause."""
         self._conflicts += 1
         self._longest = max(self._longest, seconds)
-        jitter = (
-            monotonic() * 1e6 % 1
-        )  # random enough, and a seeded program's numbers stay the same
+        # Random enough, and a seeded program's numbers stay the same.
+        jitter = monotonic() * 1e4 % 1
         return 0 if self.is_favoured else jitter * FIRST_BACKOFF * 2.0**self._conflicts
 
     @property

@@ -3,6 +3,8 @@
 Imports fail at exit and after `setuid`. Each program here runs in a process of its own.
 """
 
+import os
+
 import pytest
 
 from tests.helpers import output_of
@@ -128,3 +130,18 @@ def test_logging_may_be_imported_after_the_store_is_open(path, handler):
     """
     expected = "WARNING:lsm:store: one\nERROR:lsm:store: two"
     assert output_of(program, path, handler) == (expected if handler else "")
+
+
+def test_a_temporary_file_goes_where_tempfile_would_put_it(tmp_path):
+    program = """
+        import os
+        from lsm.disk import fs
+
+        os.environ.update(TMPDIR=sys.argv[1] + "/missing", TEMP="", TMP=sys.argv[1])
+        before = os.stat(sys.argv[1]).st_mtime_ns
+        os.write(fs.system.temporary_file(), b"rows")
+        print("tempfile" in sys.modules, os.stat(sys.argv[1]).st_mtime_ns > before)
+    """
+    os.utime(tmp_path, (0, 0))
+    assert output_of(program, tmp_path) == "False True"
+    assert not os.listdir(tmp_path)
