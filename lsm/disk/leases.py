@@ -48,16 +48,15 @@ class Leases:
         self._locks = options.shared or options.read_only
         self._survive_fork = options.read_only  # a forked child goes on reading
         self._alive: set[weakref.ref[Lease]] = set()  # guarded by the GIL: iterate over a copy
-        self._written: tuple[int, Manifest | None] = 0, None
+        self.written: dict[int, Manifest] = {}  # likewise. The reaper takes out the old ones
 
     def expect(self, number: int, manifest: Manifest) -> None:
         """This handle is writing a manifest, and so will not have to read it."""
-        self._written = number, manifest
+        self.written[number] = manifest
 
     def take(self, number: int) -> Lease | None:
         """None if the manifest is being deleted. Raises FileNotFoundError if it has been."""
-        directory, (written, manifest) = self._directory, self._written
-        lease = Lease(number, manifest if written == number else None)
+        directory, lease = self._directory, Lease(number, self.written.get(number))
         self._alive.add(weakref.ref(lease, self._alive.discard))
         path = directory.name(number, "manifest")
         if self._locks or not lease.is_own:

@@ -53,6 +53,7 @@ class Reaper:
         self._watched: dict[int, object] = {}
         self._swept: object = None  # the board, as it was at a sweep that left nothing
         self._failing = False
+        self._is_making_up = False  # unguarded: at worst some files wait for the next sweep
 
     def discard(self, files: Iterable[Numbered]) -> None:
         """These were written for a manifest that may never list them."""
@@ -67,13 +68,22 @@ class Reaper:
                 self._directory.check_owned()
                 failures = self._sweep()
         except ReentrantCallError:
-            when_unlocked(self.sweep)
+            if not self._is_making_up:
+                when_unlocked(self._make_up)
         except (ClosedError, OSError):  # the files are no longer ours
             pass
         else:
             if failures and not self._failing and not self._directory.closed:
                 warn(self._directory.path, f"could not delete a file: {failures[0]}")
             self._failing = bool(failures)
+
+    def _make_up(self) -> None:
+        """For a sweep that was refused. Only once, or a frequent handler could keep us at it."""
+        self._is_making_up = True
+        try:
+            self.sweep()
+        finally:
+            self._is_making_up = False
 
     def _sweep(self) -> list[str]:
         """One file that cannot be deleted must not keep the others."""
@@ -111,12 +121,14 @@ class Reaper:
 
     def _retire_manifests(self, on_disk: dict[int, str], current: int) -> Iterator[str]:
         """Takes those that it deletes out of `on_disk`."""
-        directory = self._directory
+        directory, written = self._directory, self._store.leases.written
+        replaced = {number: written.pop(number) for number in written.copy() if number < current}
         for number, suffix in sorted(on_disk.items()):
             try:
                 if number not in self._listed:
                     with suppress(Error):
-                        manifest = read_manifest(directory, directory.name(number, suffix))
+                        path = directory.name(number, suffix)
+                        manifest = replaced.get(number) or read_manifest(directory, path)
                         self._listed[number] = frozenset(manifest.data_files)
                 if number < current and self._store.leases.retire(number, suffix):
                     del on_disk[number]

@@ -255,3 +255,21 @@ def test_a_commit_is_not_refused_once_it_is_made(open_db):
         outcomes.append(db.put(b"b", b"", sync=True))
     syncer.join()
     assert (outcomes, db._store.tip.synced_seq) == ([2, 1], 2)
+
+
+def test_a_handler_that_flushes_within_every_sweep_does_not_keep_the_call_from_returning(path):
+    sweeps, is_within = [], []
+
+    def flush_as_a_handler_would(name, *arguments):
+        if name == "listdir" and sweeps and len(sweeps) < 20 and not is_within:
+            is_within.append(True)
+            sweeps.append(db.put(b"k", b"%d" % len(sweeps)))
+            db.flush()
+            is_within.clear()
+
+    with using(Intercepted(flush_as_a_handler_would)), lsm.open(path, background=False) as db:
+        sweeps.append(db.put(b"k", b"0"))
+        db.create_snapshot("s")
+        made, sweeps[:] = len(sweeps), []
+        assert 1 < made < 5
+        assert db[b"k"] == b"%d" % (made - 1)
