@@ -29,7 +29,6 @@ QUICK_MERGE = 16 << 20  # bytes that a close will wait for
 
 SLOW_AT_RUNS = 2 * FRESH_RUNS
 STOP_AT_RUNS = 5 * FRESH_RUNS
-MAX_MEMTABLES = 3
 DELAY = 0.002  # seconds, for each megabyte of commits and each step that upkeep is behind
 # A larger flush stays raw: it will soon be merged, and writers may be waiting for it.
 COMPRESSED_FLUSH = 4 << 20
@@ -52,7 +51,7 @@ class Outlook(Record):
 class Leveled:
     """Level 0 is merged at four runs, and each level below holds ten times the one above."""
 
-    max_memtables = MAX_MEMTABLES
+    max_memtables = 3
 
     def __init__(self, shape: Shape) -> None:
         self._shape = shape
@@ -71,7 +70,7 @@ class Leveled:
         """Seconds for which to hold a writer back, after a megabyte of commits."""
         limit = self._shape.memtable_size
         behind = max(0, len(tree.fresh) + 1 - SLOW_AT_RUNS)
-        behind += memtables >= MAX_MEMTABLES and 4 * newest_size > 3 * limit
+        behind += memtables >= self.max_memtables and 4 * newest_size > 3 * limit
         return DELAY * behind * min(1.0, limit / (8 << 20))
 
     # Flushes.

@@ -71,3 +71,16 @@ def output_of(source, *arguments, **options):
     done = run_program(source, *arguments, **options)
     assert (done.returncode, done.stderr) == (0, "")
     return done.stdout.strip()
+
+
+class OnePass:
+    """Has a length and one pass, as a progress bar over an iterator has."""
+
+    def __init__(self, items):
+        self._items, self._length = iter(items), len(items)
+
+    def __len__(self):
+        return self._length
+
+    def __iter__(self):
+        return self._items

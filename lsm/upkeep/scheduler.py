@@ -138,10 +138,8 @@ class Scheduler:
 
     def collect_scanned(self) -> None:
         view = self._tip.view
-        dead_ranges, size = (
-            list(view.gaps.dead_ranges.values()),
-            sum(m.size for m in view.memtables),
-        )
+        dead_ranges = list(view.gaps.dead_ranges.values())
+        size = sum(memtable.size for memtable in view.memtables)
         del view
         if self._policy.scans_repay_flush(dead_ranges, size):
             self.freeze()

@@ -12,25 +12,13 @@ from hypothesis.stateful import rule
 
 import lsm.aio
 from lsm.aio import calls
+from tests.helpers import OnePass
 from tests.model.checks import within
 from tests.model.machine import Machine
 from tests.model.strategies import KEYS, bounds, keys, names, values
 
 CANCELLED = object()
 MOST_CANCELLATIONS = 12
-
-
-class OnePass:
-    """It has a length, as a progress bar has."""
-
-    def __init__(self, items):
-        self.rest, self.length = iter(items), len(items)
-
-    def __iter__(self):
-        return self.rest
-
-    def __len__(self):
-        return self.length
 
 
 class CancelledAt:

@@ -11,7 +11,7 @@ import lsm
 import lsm.aio
 from lsm.base.waiting import before_wait
 from tests.durability.disk import Intercepted, using
-from tests.helpers import TINY, key
+from tests.helpers import TINY, OnePass, key
 
 
 def in_a_loop(test):
@@ -334,19 +334,6 @@ async def test_hundreds_of_contending_transactions_and_idle_feeds(open_db):
 async def test_stop_iteration_on_a_thread_ends_the_call(db):
     with pytest.raises(RuntimeError, match="StopIteration"):
         await lsm.aio.call(lambda: (db.flush(), next(iter(db))))
-
-
-class OnePass:
-    """Has a length and one pass, as a progress bar over an iterator has."""
-
-    def __init__(self, items):
-        self._items, self._length = iter(items), len(items)
-
-    def __len__(self):
-        return self._length
-
-    def __iter__(self):
-        return self._items
 
 
 @pytest.mark.parametrize(
